@@ -1,0 +1,89 @@
+"""Checks of what is known at trace time. Every error names the argument."""
+
+import operator
+from collections.abc import Callable, Collection
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpy.typing import NDArray
+
+
+def concrete(x: Any) -> NDArray[Any] | None:
+    """`x` as a NumPy array, or None if it is traced. Call this before `jnp.asarray`, which may trace."""
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(x)):
+        return None
+    return np.asarray(x)
+
+
+def require(holds: Callable[..., Any], requirement: str, **arguments: Any) -> None:
+    """Raise `ValueError` if the arguments are concrete and `holds(*arguments)` is false anywhere.
+
+    For example, `require(lambda a, b: a < b, "low must be below high", low=low, high=high)`.
+    """
+    values = [concrete(value) for value in arguments.values()]
+    if all(value is not None for value in values) and not np.all(holds(*values)):
+        given = ", ".join(f"{name}={value}" for name, value in zip(arguments, values, strict=True))
+        raise ValueError(f"{requirement}; got {given}")
+
+
+def check_size(name: str, size: Any, minimum: int = 1) -> int:
+    """Return `size` as a Python integer of at least `minimum`."""
+    if isinstance(size, jax.core.Tracer):
+        raise TypeError(f"{name} fixes a shape, so it cannot be traced; list it in jit's static_argnames")
+    if isinstance(size, bool) or not hasattr(size, "__index__"):
+        raise TypeError(f"{name} must be an integer; got {size!r}")
+    try:
+        number = operator.index(size)
+    except TypeError:
+        raise TypeError(f"{name} must be an integer; got {size!r}") from None
+    if number < minimum:
+        raise ValueError(f"{name} must be at least {minimum}; got {number}")
+    return number
+
+
+def check_choice(name: str, value: Any, choices: Collection[str]) -> None:
+    """Require `value` to be one of `choices`."""
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}")
+
+
+def check_callable(name: str, fn: Any) -> None:
+    """Require `fn` to be a function."""
+    if not callable(fn):
+        hint = "; pass its log_prob method" if hasattr(fn, "log_prob") else ""
+        raise TypeError(f"{name} must be a function; got {type(fn).__name__}{hint}")
+
+
+def check_key(key: Any) -> Array:
+    """Return one typed PRNG key, given a typed or a legacy one."""
+    dtype = getattr(key, "dtype", None)
+    if dtype == jnp.uint32 and key.ndim >= 1:
+        key = jax.random.wrap_key_data(key)
+    elif dtype is None or not jnp.issubdtype(dtype, jax.dtypes.prng_key):
+        raise TypeError(f"key must be a PRNG key, such as jax.random.key(0); got {type(key).__name__}")
+    if key.shape:
+        raise ValueError(f"key must be one key; got shape {key.shape}. For many runs use jmc.replicate")
+    typed: Array = key
+    return typed
+
+
+def scalar_valued(name: str, fn: Callable[..., Any]) -> Callable[..., Array]:
+    """Wrap a user's log-density or energy so that it gives one float, or an error that names it."""
+    check_callable(name, fn)
+
+    def checked(*args: Any) -> Array:
+        value = fn(*args)
+        if not isinstance(value, Array | np.ndarray | np.number | float | int):
+            raise TypeError(f"{name} must return one number; got {type(value).__name__}")
+        if np.shape(value) != ():
+            raise ValueError(
+                f"{name} must return one number for one draw; got shape {np.shape(value)}. "
+                "Sum over independent coordinates"
+            )
+        value = jnp.asarray(value)
+        return value.astype(value.dtype if jnp.issubdtype(value.dtype, jnp.floating) else float)
+
+    return checked

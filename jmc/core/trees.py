@@ -1,0 +1,107 @@
+"""Pytree classes, and arithmetic over pytrees."""
+
+import dataclasses
+from collections.abc import Callable, Iterable
+from typing import Any, TypeAlias, TypeVar, dataclass_transform
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.flatten_util import ravel_pytree
+
+PyTree: TypeAlias = Any
+T = TypeVar("T")
+
+
+def static(default: Any = dataclasses.MISSING) -> Any:
+    """Declare a field of a `pytree` class that is part of its structure, not a leaf."""
+    return dataclasses.field(default=default, metadata={"static": True})
+
+
+def assign(instance: object, **fields: Any) -> None:
+    """Set the fields of a `pytree` instance from its own `__init__`."""
+    vars(instance).update(fields)
+
+
+@dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=(static,))
+def pytree(cls: type[T]) -> type[T]:
+    """Make `cls` a frozen dataclass and a pytree.
+
+    JAX rebuilds pytrees around placeholders and batched leaves, so rebuilding skips `__init__`. A class
+    may therefore write its own, to check and convert its arguments.
+    """
+    cls = dataclasses.dataclass(frozen=True, eq=False, repr=False)(cls)
+    fields = dataclasses.fields(cls)  # type: ignore[arg-type]
+    fixed = [field.name for field in fields if field.metadata.get("static")]
+    leaves = [field.name for field in fields if field.name not in fixed]
+
+    def flatten(node: T) -> tuple[list[tuple[Any, Any]], tuple[Any, ...]]:
+        children = [(jax.tree_util.GetAttrKey(name), vars(node)[name]) for name in leaves]
+        return children, tuple(vars(node)[name] for name in fixed)
+
+    def unflatten(structure: tuple[Any, ...], children: Iterable[Any]) -> T:
+        node = object.__new__(cls)
+        vars(node).update(zip(fixed + leaves, (*structure, *children), strict=True))
+        return node
+
+    jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+    return cls
+
+
+def replace(node: T, **changes: Any) -> T:
+    """Copy a `pytree` instance with some fields changed, without calling its `__init__`."""
+    copy = object.__new__(type(node))
+    assign(copy, **{**vars(node), **changes})
+    return copy
+
+
+def expand(x: Array, like: Array) -> Array:
+    """Append axes to `x` so that it broadcasts against the leading axes of `like`."""
+    return jnp.reshape(x, jnp.shape(x) + (1,) * (jnp.ndim(like) - jnp.ndim(x)))
+
+
+def select(condition: Array, on_true: T, on_false: T) -> T:
+    """Choose between two pytrees; `condition` covers the leading axes of every leaf."""
+    chosen: T = jax.tree.map(lambda a, b: jnp.where(expand(condition, a), a, b), on_true, on_false)
+    return chosen
+
+
+def invalidate(is_invalid: Array, tree: T) -> T:
+    """Put the invalid marker where `is_invalid`: NaN, or -1 for integers (False for booleans)."""
+
+    def mark(leaf: Array) -> Array:
+        leaf = jnp.asarray(leaf)
+        if jnp.issubdtype(leaf.dtype, jnp.inexact):
+            # A product, so that the derivative of an invalid value is NaN too, not a plausible zero.
+            return leaf * jnp.where(expand(is_invalid, leaf), jnp.nan, 1.0).astype(leaf.dtype)
+        marker = jnp.asarray(0 if leaf.dtype == jnp.bool_ else -1).astype(leaf.dtype)
+        return jnp.where(expand(is_invalid, leaf), marker, leaf)
+
+    marked: T = jax.tree.map(mark, tree)
+    return marked
+
+
+def any_leaf(predicate: Callable[..., Array], *trees: PyTree) -> Array:
+    """Whether `predicate` holds anywhere in any leaf."""
+    flags = jax.tree.leaves(jax.tree.map(lambda *leaves: jnp.any(predicate(*leaves)), *trees))
+    return jnp.any(jnp.array(flags, dtype=bool))
+
+
+def as_float(tree: PyTree) -> PyTree:
+    """Convert every leaf to a strongly typed array of at least float32."""
+
+    def convert(number: Any) -> Array:
+        leaf = jnp.asarray(number)
+        if jnp.issubdtype(leaf.dtype, jnp.complexfloating):
+            raise TypeError("complex values are not supported; use a pair (real, imaginary)")
+        if not jnp.issubdtype(leaf.dtype, jnp.floating):
+            return leaf.astype(float)
+        return leaf.astype(leaf.dtype if leaf.dtype.itemsize >= 4 else jnp.float32)
+
+    return jax.tree.map(convert, tree)
+
+
+def ravel(tree: PyTree) -> tuple[Array, Callable[[Array], PyTree]]:
+    """Flatten a pytree of numbers to one float vector; also return the inverse."""
+    vector, unravel = ravel_pytree(as_float(tree))
+    return vector, unravel

@@ -1,0 +1,1 @@
+"""Checks on chains, weights and generators. All work under `jit` and `vmap`."""

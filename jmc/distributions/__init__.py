@@ -1,0 +1,1 @@
+"""Probability distributions, as pytrees with `sample` and `log_prob`."""

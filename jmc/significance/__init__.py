@@ -1,0 +1,1 @@
+"""Tests and confidence regions by simulation."""
