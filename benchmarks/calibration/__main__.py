@@ -1,0 +1,51 @@
+"""Measure coverage, false alarms and detection: `python -m benchmarks.calibration [-k TEXT]`."""
+
+import argparse
+import sys
+
+import jax
+
+from benchmarks.calibration import all_trials
+from benchmarks.calibration.trial import COVERAGE, MAX_FALSE_ALARMS, MIN_DETECTION, Trial, rates
+
+
+def is_calibrated(trial: Trial, coverage: float | None, flagged: float) -> bool:
+    if not trial.sound:
+        return flagged > MIN_DETECTION
+    return flagged < MAX_FALSE_ALARMS and (coverage is None or COVERAGE[0] <= coverage <= COVERAGE[1])
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.calibration", description=__doc__)
+    parser.add_argument("-k", default="", metavar="TEXT", help="only trials whose name contains TEXT")
+    parser.add_argument("--repeats", type=int, default=2000, help="runs of each trial (default 2000)")
+    parser.add_argument("--only", choices=["float32", "float64"], help="one precision; default both")
+    options = parser.parse_args()
+    precisions = [options.only] if options.only else ["float32", "float64"]
+
+    print(
+        f"JAX {jax.__version__}, {options.repeats} repeats; cells are {' / '.join(precisions)}, in percent\n"
+    )
+    print("| trial | coverage | false alarms | detection | |\n| --- | --- | --- | --- | --- |")
+    misses = 0
+    for trial in all_trials():
+        if options.k.lower() not in trial.name.lower():
+            continue
+        measured = []
+        for precision in precisions:
+            with jax.enable_x64(precision == "float64"):
+                measured.append(rates(trial, options.repeats))
+        jax.clear_caches()
+        coverage, flagged = (
+            " / ".join(f"{100 * rate:.1f}" for rate in column if rate is not None)
+            for column in zip(*measured, strict=True)
+        )
+        met = all(is_calibrated(trial, *pair) for pair in measured)
+        misses += not (met or trial.limit)
+        shown = f"{coverage} | {flagged} | " if trial.sound else f" | | {flagged}"
+        print(f"| {trial.name} | {shown} | {trial.limit or ('' if met else 'MISSED')} |", flush=True)
+    return int(misses > 0)
+
+
+if __name__ == "__main__":
+    sys.exit(main())

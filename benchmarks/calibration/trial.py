@@ -1,0 +1,47 @@
+"""A calibration trial: one method, repeated on a problem with a known answer."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+import jmc
+
+COVERAGE = (0.93, 0.97)
+MAX_FALSE_ALARMS = 0.02
+MIN_DETECTION = 0.90
+
+
+@dataclasses.dataclass(frozen=True)
+class Trial:
+    """`run(key)` returns a jmc result. A trial joins by appearing in `TRIALS` in a module beside this one."""
+
+    name: str
+    run: Callable[[jax.Array], Any]
+    # The exact value, which the result's 95% interval should cover. None: only the flags are judged.
+    answer: Any = None
+    # For a result without `interval`: whether one run kept its 95% promise, such as p > 0.05 under the null.
+    covers: Callable[[Any], jax.Array] | None = None
+    # An unsound problem should be flagged; a sound one should not.
+    sound: bool = True
+    # Why theory keeps this trial from the wanted rates. It is printed, and the rates are not enforced.
+    limit: str = ""
+    # Whether the test suite runs it too, with fewer repeats.
+    quick: bool = False
+
+
+def rates(trial: Trial, repeats: int, seed: int = 0) -> tuple[float | None, float]:
+    """The share of intervals that cover (None if there is no answer), and the share of runs flagged."""
+
+    def once(key: jax.Array) -> tuple[Any, jax.Array]:
+        result = trial.run(key)
+        covered = trial.covers(result) if trial.covers else None
+        if trial.answer is not None:
+            low, high = result.interval(0.95)
+            covered = (low <= trial.answer) & (trial.answer <= high)
+        return covered, (result.status != 0).any()
+
+    covered, flagged = jmc.replicate(once, jax.random.key(seed, impl="philox4x32"), repeats)
+    return None if covered is None else float(np.mean(covered)), float(np.mean(flagged))

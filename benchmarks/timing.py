@@ -1,0 +1,76 @@
+"""Times jmc and its peers in alternation, after checking that each gives the right answer."""
+
+import dataclasses
+import pathlib
+import statistics
+import time
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+DATA = pathlib.Path(__file__).resolve().parents[2] / "shared" / "data"
+
+
+def philox(seed: int = 0) -> jax.Array:
+    return jax.random.key(seed, impl="philox4x32")
+
+
+@dataclasses.dataclass
+class Entry:
+    """One contender. `fn(*args)` is compiled with `jit` first, unless `jit` is false."""
+
+    name: str
+    fn: Callable[..., Any]
+    args: tuple[Any, ...] = ()
+    # Asserts that the output is right. It may return a remark, such as the error reached.
+    verify: Callable[[Any], str | None] | None = None
+    jit: bool = True
+    # The units of work in one call, where they differ from the comparison's.
+    work: float | None = None
+    # jmc should be at least this many times as fast; for a floor, 1 / 1.5.
+    target: float | None = None
+
+
+@dataclasses.dataclass
+class Comparison:
+    """Contenders on one task. The first is jmc, to which the others are compared."""
+
+    title: str
+    entries: list[Entry]
+    work: float = 1
+    unit: str = "call"
+
+
+def floor(fn: Callable[..., Any], *args: Any) -> Entry:
+    """The same random numbers and the same densities, and nothing else."""
+    return Entry("floor", fn, args, target=1 / 1.5)
+
+
+def measure(comparison: Comparison, rounds: int) -> list[dict[str, Any]]:
+    """Compile and verify every entry, then time them in turn. Returns one row for each."""
+    calls, rows = [], []
+    for entry in comparison.entries:
+        row: dict[str, Any] = {"name": entry.name, "target": entry.target, "compile": None, "memory": None}
+        call = entry.fn
+        if entry.jit:
+            start = time.perf_counter()
+            call = jax.jit(entry.fn).lower(*entry.args).compile()
+            row["compile"] = time.perf_counter() - start
+            if memory := call.memory_analysis():
+                row["memory"] = memory.temp_size_in_bytes + memory.output_size_in_bytes
+        output = jax.block_until_ready(call(*entry.args))
+        row["remark"] = entry.verify(output) if entry.verify else None
+        calls.append(call)
+        rows.append(row)
+
+    times: list[list[float]] = [[] for _ in calls]
+    for _ in range(rounds):
+        for entry, call, seconds in zip(comparison.entries, calls, times, strict=True):
+            start = time.perf_counter()
+            jax.block_until_ready(call(*entry.args))
+            seconds.append(time.perf_counter() - start)
+    for entry, row, seconds in zip(comparison.entries, rows, times, strict=True):
+        row["seconds"] = statistics.median(seconds) / (entry.work or comparison.work)
+        row["ratio"] = row["seconds"] / rows[0]["seconds"]
+    return rows

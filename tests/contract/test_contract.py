@@ -1,0 +1,128 @@
+"""What every sampler promises, whatever its method."""
+
+import functools
+import importlib
+import pathlib
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from jmc.core import backend
+
+CASES = [
+    case
+    for path in sorted(pathlib.Path(__file__).parent.glob("cases_*.py"))
+    for case in importlib.import_module(f"tests.contract.{path.stem}").CASES
+]
+
+
+def philox(seed):
+    return jax.random.key(seed, impl="philox4x32")
+
+
+def outputs(result):
+    """What a user reads from a result, as a pytree of arrays."""
+    if hasattr(result, "reported"):
+        return {name: getattr(result, name) for name in (*result.reported, "status")}
+    return result
+
+
+def assert_same(actual, expected):
+    """Equal but for rounding, which differs from one compiled program to another."""
+    assert jax.tree.structure(actual) == jax.tree.structure(expected)
+    for a, b in zip(jax.tree.leaves(actual), jax.tree.leaves(expected), strict=True):
+        assert (a.shape, a.dtype) == (b.shape, b.dtype)
+        np.testing.assert_allclose(a, b, rtol=2e-3, atol=1e-4 * np.max(np.abs(b.astype(float)), initial=0))
+
+
+def failed(out):
+    if isinstance(out, dict) and "status" in out:
+        assert out["status"].dtype == jnp.int32
+        return bool(np.any(out["status"]))
+    return any(np.isnan(leaf).any() or np.all(leaf == -1) for leaf in jax.tree.leaves(out))
+
+
+def lane(tree, index):
+    return jax.tree.map(lambda leaf: np.asarray(leaf)[index], tree)
+
+
+class Subject:
+    """A case, with the compiled programs that several tests share."""
+
+    def __init__(self, case):
+        self.case, self.traces = case, 0
+        self.jitted = jax.jit(self.run)
+        self.xs = np.float32([case.good[0], case.bad, case.good[1]])
+
+    def run(self, key, x):
+        self.traces += 1
+        return outputs(self.case.run(key, x))
+
+    @functools.cached_property
+    def looped(self):
+        return [self.jitted(philox(i), x) for i, x in enumerate(self.xs)]
+
+    @functools.cached_property
+    def vmapped(self):
+        # The result itself crosses the boundary, so it must be a pytree that takes a batch axis.
+        return outputs(jax.jit(jax.vmap(self.case.run))(jax.vmap(philox)(jnp.arange(3)), self.xs))
+
+
+@pytest.fixture(
+    scope="module",
+    params=[pytest.param(case, id=case.name, marks=pytest.mark.xdist_group(case.name)) for case in CASES],
+)
+def subject(request):
+    yield Subject(request.param)
+    jax.clear_caches()
+
+
+def test_succeeds_in_float32(subject):
+    assert not failed(subject.looped[0]) and not failed(subject.looped[2])
+    assert all(leaf.dtype.itemsize <= 4 for leaf in jax.tree.leaves(subject.looped[0]))
+
+
+def test_eager_equals_jit(subject):
+    assert_same(subject.run(philox(0), jnp.float32(subject.xs[0])), subject.looped[0])
+
+
+def test_vmap_equals_a_loop_and_a_failed_lane_leaves_the_others_intact(subject):
+    assert failed(lane(subject.vmapped, 1)) and failed(subject.looped[1])
+    for index in (0, 2):
+        assert_same(lane(subject.vmapped, index), subject.looped[index])
+
+
+def test_one_trace_per_shape(subject):
+    subject.jitted(philox(0), subject.xs[0])
+    before = subject.traces
+    subject.jitted(philox(7), subject.xs[2])
+    assert subject.traces == before
+
+
+def test_float64_inside_scan_with_a_legacy_key(subject, x64):
+    def step(key, x):
+        key, run_key = jax.random.split(key)
+        return key, subject.run(run_key, x)
+
+    _, out = jax.lax.scan(step, jax.random.PRNGKey(0), jnp.array(subject.case.good))
+    assert not failed(lane(out, 0)) and not failed(lane(out, 1))
+    assert not any(leaf.dtype == jnp.float32 for leaf in jax.tree.leaves(out))
+
+
+def test_no_key_is_used_twice(subject):
+    with jax.debug_key_reuse(True):
+        jax.jit(lambda key, x: subject.run(key, x)).trace(jax.random.key(0), subject.xs[0]).lower()
+        jax.make_jaxpr(lambda key, x: subject.run(key, x))(jax.random.key(0), subject.xs[0])
+
+
+@pytest.mark.parametrize("platform", ["cuda", "tpu"])
+def test_lowers_for_accelerators_without_host_callbacks(subject, platform, monkeypatch):
+    monkeypatch.setattr(backend, "on_cpu", lambda: False)
+    program = jax.jit(lambda key, x: subject.run(key, x))
+    text = jax.export.export(program, platforms=[platform])(jax.random.key(0), subject.xs[0]).mlir_module()
+    assert not re.search(r"custom_call @\w*callback|stablehlo\.(send|recv|infeed|outfeed)", text)
+    rounded = [line for line in text.splitlines() if re.search(r"dot_general.*xf32>", line)]
+    assert all("HIGHEST" in line for line in rounded), "a float32 matmul would be rounded"
