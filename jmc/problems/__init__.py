@@ -1,6 +1,8 @@
 """Worked problems with known answers. `jmc list` shows them and `jmc run NAME` runs one."""
 
 import difflib
+import importlib
+import pkgutil
 
 from jmc.problems.problem import REGISTRY, Problem
 
@@ -18,3 +20,8 @@ def get(name: str) -> Problem:
         hint = "".join(f"; did you mean {close!r}?" for close in difflib.get_close_matches(name, REGISTRY, 1))
         raise ValueError(f"no problem is called {name!r}{hint}")
     return REGISTRY[name]
+
+
+for _module in pkgutil.iter_modules(__path__):
+    importlib.import_module(f"{__name__}.{_module.name}")
+globals().update(REGISTRY)
