@@ -51,7 +51,7 @@ def brief(tree: PyTree) -> str:
 
 def count_array(count: int) -> Array:
     """A count as an array: an integer, or a float where the integer type would wrap."""
-    return jnp.asarray(count if count <= jnp.iinfo(jnp.result_type(int)).max else float(count))
+    return jnp.asarray(count if count <= np.iinfo(jnp.result_type(int)).max else float(count))
 
 
 def symmetric_interval(value: PyTree, stderr: PyTree, level: ArrayLike, df: float) -> tuple[PyTree, PyTree]:
