@@ -6,15 +6,26 @@ from typing import Any, TypeAlias
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.scipy.special import ndtri
 
-from jmc.core.trees import PyTree
+from jmc.core.trees import PyTree, expand
 
 # Anything with `sample` and `log_prob`. Other libraries share no base class with ours.
 DistributionLike: TypeAlias = Any
 
+# distrax does not say which of its distributions are reparameterised.
+_DISTRAX_PATHWISE = {
+    *("Beta", "Dirichlet", "Gamma", "Gumbel", "Laplace", "Logistic", "LogStddevNormal", "Normal"),
+    *("MultivariateNormalFromBijector", "Uniform", "VonMises"),
+}
+# These give NaN outside their supports.
+_DISTRAX_BOUNDED = {"Beta", "Dirichlet", "Gamma", "Transformed"}
+
 
 def check_distribution(name: str, dist: DistributionLike, *methods: str) -> None:
     """Require `dist` to have `sample` and the other named methods."""
+    if isinstance(dist, type):
+        raise TypeError(f"{name} must be a distribution, not the class {dist.__name__}; call it")
     for method in ("sample", *methods):
         if not callable(getattr(dist, method, None)):
             raise TypeError(
@@ -30,12 +41,69 @@ def draw(dist: DistributionLike, key: Array, sample_shape: tuple[int, ...] = ())
 
 
 def log_density(dist: DistributionLike, x: PyTree) -> Array:
-    """The log-density of one draw, summed over independent coordinates."""
-    return jnp.sum(dist.log_prob(x))
+    """The log-density of one draw, summed over independent coordinates; -inf outside the support."""
+    return jnp.sum(log_prob(dist, x))
+
+
+def log_prob(dist: DistributionLike, x: PyTree) -> Array:
+    """`dist.log_prob(x)`, but -inf outside the support, where other libraries give NaN or a finite number."""
+    if _classes(dist, "numpyro") and callable(dist.support):
+        x = jnp.asarray(x)
+        is_outside = ~dist.support(x)
+        is_outside &= ~jnp.isnan(x).any(axis=tuple(range(-dist.support.event_dim, 0)))
+        x = jnp.broadcast_to(x, is_outside.shape + x.shape[x.ndim - dist.support.event_dim :])
+        inside = jax.lax.stop_gradient(dist.support.feasible_like(x)).astype(x.dtype)
+        return jnp.where(is_outside, -jnp.inf, dist.log_prob(jnp.where(expand(is_outside, x), inside, x)))
+    value = jnp.asarray(dist.log_prob(x))
+    if _classes(dist, "distrax"):
+        is_bounded = any(_classes(layer, "distrax") & _DISTRAX_BOUNDED for layer in _distrax_layers(dist))
+        return jnp.where(jnp.isnan(value), -jnp.inf, value) if is_bounded else value
+    if _classes(dist, "tensorflow_probability") and isinstance(x, Array | float):
+        try:
+            unconstrain = dist.experimental_default_event_space_bijector().inverse
+        except (AttributeError, NotImplementedError):  # a discrete distribution has no such bijector
+            return value
+        is_outside = jnp.isnan(unconstrain(jax.lax.stop_gradient(x)))
+        is_outside = is_outside.any(axis=tuple(range(-len(dist.event_shape), 0)))
+        return jnp.where(is_outside, -jnp.inf, value)
+    return value
+
+
+def from_uniforms(dist: DistributionLike, u: Array) -> Array:
+    """Map independent uniforms on (0, 1), shaped like one draw, to one draw.
+
+    Raises:
+        TypeError: If `dist` has no inverse CDF and is not a multivariate normal.
+    """
+    if hasattr(dist, "_from_uniforms"):
+        return jnp.asarray(dist._from_uniforms(u))
+    names = _classes(dist, "numpyro") | _classes(dist, "distrax") | _classes(dist, "tensorflow_probability")
+    if any(name.startswith("MultivariateNormal") for name in names):
+        is_numpyro = bool(_classes(dist, "numpyro"))
+        mean = dist.mean if is_numpyro else dist.mean()
+        factor = dist.scale_tril if is_numpyro else jnp.linalg.cholesky(dist.covariance())
+        return jnp.asarray(mean + jnp.einsum("...ij,...j->...i", factor, ndtri(u), precision="highest"))
+    if names & {"Independent", "ExpandedDistribution", "Sample"}:
+        return from_uniforms(dist.base_dist if hasattr(dist, "base_dist") else dist.distribution, u)
+    if "Normal" in _classes(dist, "distrax"):
+        return jnp.asarray(dist.loc + dist.scale * ndtri(u))
+    try:
+        if inverse := getattr(dist, "icdf", None) or getattr(dist, "quantile", None):
+            return jnp.asarray(inverse(u))
+    except NotImplementedError:
+        pass
+    raise TypeError(
+        f"this method needs a distribution with an inverse CDF, or a multivariate normal; "
+        f"{type(dist).__name__} has no icdf or quantile method"
+    )
 
 
 def is_reparameterized(dist: DistributionLike) -> bool:
     """Whether differentiating through a draw gives the right derivative in the parameters."""
+    if _classes(dist, "distrax"):
+        innermost = _distrax_layers(dist)[-1]
+        names = _classes(innermost, "distrax")
+        return bool(names & _DISTRAX_PATHWISE) if names else is_reparameterized(innermost)
     if hasattr(dist, "has_rsample"):  # jmc and NumPyro
         return bool(dist.has_rsample)
     return "FULLY" in repr(getattr(dist, "reparameterization_type", ""))
@@ -44,3 +112,14 @@ def is_reparameterized(dist: DistributionLike) -> bool:
 def status_of(dist: DistributionLike) -> Array:
     """The flags that building `dist` set, which every sampler that uses it passes on."""
     return jnp.asarray(jax.lax.stop_gradient(getattr(dist, "status", 0)), jnp.int32)
+
+
+def _classes(dist: DistributionLike, library: str) -> set[str]:
+    """The names of the classes of `library` of which `dist` is an instance, without importing it."""
+    return {cls.__name__ for cls in type(dist).__mro__ if cls.__module__.partition(".")[0] == library}
+
+
+def _distrax_layers(dist: DistributionLike) -> list[DistributionLike]:
+    """`dist`, and whatever it wraps by a smooth map."""
+    is_wrapper = _classes(dist, "distrax") & {"Independent", "Transformed"}
+    return [dist, *_distrax_layers(dist.distribution)] if is_wrapper else [dist]

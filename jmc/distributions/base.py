@@ -1,0 +1,150 @@
+"""What the distributions share: checked parameters, broadcasting and a `repr`."""
+
+import contextlib
+import dataclasses
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar, NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jmc.core.arguments import check_key, check_size, concrete, require
+from jmc.core.results import brief
+from jmc.core.trees import assign
+
+SampleShape: TypeAlias = int | Sequence[int]
+Parameter: TypeAlias = ArrayLike | Sequence[Any]
+
+
+class Domain(NamedTuple):
+    """The values that a parameter may take. `holds` works on NumPy and JAX arrays, and is false for NaN."""
+
+    holds: Callable[[Any], Any]
+    description: str
+
+
+REAL = Domain(lambda x: abs(x) < math.inf, "finite")
+POSITIVE = Domain(lambda x: (x > 0) & (x < math.inf), "positive and finite")
+NON_NEGATIVE = Domain(lambda x: (x >= 0) & (x < math.inf), "finite and not negative")
+PROBABILITY = Domain(lambda x: (x >= 0) & (x <= 1), "between 0 and 1")
+BOUND = Domain(lambda x: abs(x) <= math.inf, "a number")
+
+
+class Distribution:
+    """The base of jmc's distributions, each of which is a pytree of its parameters.
+
+    Parameters are checked when the distribution is built, if they are concrete, and turn to NaN where it is
+    used, if they are invalid. That covers traced ones, and those that an optimiser has updated.
+    """
+
+    # The parameters that apply coordinate by coordinate, in the order in which `_with` gives them.
+    _domains: ClassVar[dict[str, Domain]] = {}
+
+    @property
+    def has_rsample(self) -> bool:
+        """Whether the derivative of a draw in the parameters is a valid pathwise derivative."""
+        return True
+
+    def _set(self, **parameters: Parameter) -> None:
+        """Check the parameters named in `_domains`, and store them with one shape and one dtype."""
+        arrays = checked_floats(self._domains, parameters)
+        try:
+            shape = jnp.broadcast_shapes(*(array.shape for array in arrays.values()))
+        except ValueError:
+            shapes = ", ".join(f"{name} {array.shape}" for name, array in arrays.items())
+            raise ValueError(f"the parameters' shapes do not broadcast: {shapes}") from None
+        with staying_concrete(arrays):
+            assign(self, **{name: jnp.broadcast_to(array, shape) for name, array in arrays.items()})
+
+    def _parameters(self) -> list[Array]:
+        """The parameters, NaN where invalid."""
+        values = [(getattr(self, name), domain) for name, domain in self._domains.items()]
+        return [nan_unless(domain.holds(value), value) for value, domain in values]
+
+    def _with(self, x: ArrayLike) -> list[Array]:
+        """`x` and the parameters, as floats of one rank."""
+        return aligned(x, *self._parameters())
+
+    def _request(self, key: Array, sample_shape: SampleShape) -> tuple[Array, tuple[int, ...], Any]:
+        """The typed key, shape and dtype of the noise that `sample` needs."""
+        first = jnp.asarray(getattr(self, next(iter(self._domains))))
+        return check_key(key), check_shape(sample_shape) + first.shape, first.dtype
+
+    def __repr__(self) -> str:
+        def describe(value: Any) -> str:
+            is_known = isinstance(value, Array) and not isinstance(value, jax.core.Tracer)
+            return brief(value) if is_known else repr(value)
+
+        names = [field.name for field in dataclasses.fields(self) if field.name[0] != "_"]  # type: ignore[arg-type]
+        return f"{type(self).__name__}({', '.join(f'{n}={describe(getattr(self, n))}' for n in names)})"
+
+
+def staying_concrete(tree: Any) -> contextlib.AbstractContextManager[Any]:
+    """A context in which work on `tree` is done at once, if it is concrete, even while `jit` traces."""
+    is_traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+    return contextlib.nullcontext() if is_traced else jax.ensure_compile_time_eval()
+
+
+def checked_floats(domains: dict[str, Domain], parameters: dict[str, Parameter]) -> dict[str, Array]:
+    """The parameters as arrays of one float dtype, after checking the concrete ones."""
+    arrays = {}
+    for name, value in parameters.items():
+        known = concrete(value)
+        if known is not None and known.dtype.kind not in "biufV":
+            raise TypeError(f"{name} must be a real number or an array of them; got {value!r}")
+        with staying_concrete(value):
+            arrays[name] = jnp.asarray(value)
+    dtype = float_dtype(*arrays.values())
+    for name, array in arrays.items():
+        with staying_concrete(array):
+            arrays[name] = jnp.asarray(array, dtype)
+        require(domains[name].holds, f"{name} must be {domains[name].description}", **{name: arrays[name]})
+    return arrays
+
+
+def check_shape(sample_shape: SampleShape) -> tuple[int, ...]:
+    """`sample_shape` as a tuple; one integer stands for that many draws."""
+    sizes = sample_shape if isinstance(sample_shape, Sequence) else (sample_shape,)
+    return tuple(check_size("sample_shape", size, minimum=0) for size in sizes)
+
+
+def float_dtype(*values: ArrayLike) -> Any:
+    """The float type, float32 at least, in which these values combine."""
+    return jnp.promote_types(jnp.result_type(*values, float), jnp.float32)
+
+
+def aligned(*values: ArrayLike) -> list[Array]:
+    """The values as floats of one dtype, with leading axes added to give them one rank."""
+    arrays = [jnp.asarray(value) for value in values]
+    dtype, rank = float_dtype(*arrays), max(array.ndim for array in arrays)
+    return [jnp.expand_dims(array.astype(dtype), tuple(range(rank - array.ndim))) for array in arrays]
+
+
+def nan_unless(is_valid: ArrayLike, x: ArrayLike) -> Array:
+    """`x`, but NaN with a NaN derivative where it is not valid."""
+    x = jnp.asarray(x)
+    return x * jnp.where(is_valid, 1.0, jnp.nan).astype(x.dtype)
+
+
+def probability(p: Array) -> Array:
+    """`p`, or NaN outside [0, 1]."""
+    return nan_unless(PROBABILITY.holds(p), p)
+
+
+def unless_nan(condition: Array, constant: ArrayLike, value: Array) -> Array:
+    """`constant` where `condition` holds and `value` elsewhere, without hiding a NaN in `value`."""
+    return jnp.where(condition & ~jnp.isnan(value), constant, value)
+
+
+def clamp(x: Array, low: ArrayLike, high: ArrayLike) -> Array:
+    """Undo rounding past a bound. Unlike `jnp.clip`, this keeps the whole derivative at the bound."""
+    return jnp.where(x < low, low, jnp.where(x > high, high, x))
+
+
+def standardize(x: Array, loc: ArrayLike, scale: Array) -> Array:
+    """(x - loc) / scale, whose derivative is 0, not NaN, where `x` is infinite."""
+    is_infinite = jnp.isinf(x)
+    return unless_nan(is_infinite, x, (jnp.where(is_infinite, 0.0, x) - loc) / scale)

@@ -1,0 +1,80 @@
+"""Standard noise from random bits, on which every sampler rests: never 0, 1 or infinite.
+
+`jax.random` keeps 23 of a word's 32 bits, so its float32 uniforms can be 0 and its normals stop at 5.4.
+These keep all 32 (53 or more in float64), so tails reach a probability of 2^-33.
+
+Each function takes a key, a shape and a dtype, by default the precision in force.
+"""
+
+import functools
+import math
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import DTypeLike
+
+Shape = tuple[int, ...]
+
+# A minimax fit of sqrt(2) erfinv(x) / x as a ratio of polynomials in w = -log(1 - x^2), for w in [0, 22].
+# Its relative error is 1.3e-7.
+_NUMERATOR = (2.89528717e-05, 0.00101393555, 0.0120022015, 0.0905624281, 0.454719768, 1.2533143)
+_DENOMINATOR = (9.87938696e-07, 0.000169699426, 0.00233362399, 0.0327677655, 0.101017649, 1.0)
+
+
+def uniform(key: Array, shape: Shape = (), dtype: DTypeLike = float) -> Array:
+    """Uniform on the open interval (0, 1), finer towards 0."""
+    return uniform_from(bits(key, shape, dtype))
+
+
+def exponential(key: Array, shape: Shape = (), dtype: DTypeLike = float) -> Array:
+    """Standard exponential, strictly positive."""
+    return -jnp.log(uniform(key, shape, dtype))
+
+
+def normal(key: Array, shape: Shape = (), dtype: DTypeLike = float) -> Array:
+    """Standard normal, exactly symmetric."""
+    return normal_from(bits(key, shape, dtype))
+
+
+def signed_uniform(key: Array, shape: Shape = (), dtype: DTypeLike = float) -> Array:
+    """Uniform on (-1, 1), never 0 and finer towards it: a fair sign, and a tail probability to invert."""
+    return signed_uniform_from(bits(key, shape, dtype))
+
+
+def bits(key: Array, shape: Shape = (), dtype: DTypeLike = float) -> Array:
+    """Random words as wide as the floats that will be made from them."""
+    is_double = jax.dtypes.canonicalize_dtype(dtype) == jnp.float64
+    return jax.random.bits(key, shape, jnp.uint64 if is_double else jnp.uint32)
+
+
+def uniform_from(words: Array) -> Array:
+    """The midpoint of the cell of (0, 1) that each word numbers."""
+    info = jnp.finfo(f"float{8 * words.dtype.itemsize}")
+    return jnp.minimum((words.astype(info.dtype) + 0.5) * 2.0**-info.bits, 1 - info.epsneg)
+
+
+def signed_uniform_from(words: Array) -> Array:
+    """The midpoint of the cell of (-1, 1) that each word numbers, read as a signed integer."""
+    info = jnp.finfo(f"float{8 * words.dtype.itemsize}")
+    cells = jax.lax.bitcast_convert_type(words, f"int{info.bits}").astype(info.dtype)
+    return jnp.clip((cells + 0.5) * 2.0 ** (1 - info.bits), info.epsneg - 1, 1 - info.epsneg)
+
+
+def normal_from(words: Array) -> Array:
+    """The normal quantile at the midpoint of the cell that each word numbers."""
+    if words.dtype == jnp.uint64:
+        cells = jax.lax.bitcast_convert_type(words, jnp.int64) >> 11
+        return math.sqrt(2) * jax.lax.erf_inv((cells.astype(jnp.float64) + 0.5) * 2.0**-52)
+    cells = jax.lax.bitcast_convert_type(words, jnp.int32)
+    x = (cells.astype(jnp.float32) + 0.5) * 2.0**-31
+    # 1 - |x| is counted in integers, because rounding x has merged the outermost cells.
+    tail = ((cells ^ (cells >> 31) ^ 0x7FFFFFFF).astype(jnp.float32) + 0.5) * 2.0**-31
+    w = -jnp.log(tail * (2 - tail))
+    return x * horner(_NUMERATOR, w) / horner(_DENOMINATOR, w)
+
+
+def horner(coefficients: tuple[float, ...], x: Array) -> Array:
+    """The polynomial with these coefficients, highest power first, unrolled so that it fuses."""
+    first, second, *rest = coefficients
+    return functools.reduce(lambda total, c: total * x + c, rest, first * x + second)
