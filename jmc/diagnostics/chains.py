@@ -1,0 +1,229 @@
+"""Convergence diagnostics for Markov chains, on arrays of shape (chain, draw, ...) or pytrees of them.
+
+The definitions are those of Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021), "Rank-normalization,
+folding, and localization: an improved R-hat for assessing convergence of MCMC".
+"""
+
+import math
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import ndtri
+from scipy.fft import next_fast_len
+
+from jmc.core.arguments import check_choice, check_size
+from jmc.core.batching import map_in_batches
+from jmc.core.trees import PyTree, as_float
+
+__all__ = ["autocorrelation", "ess", "mcse", "nested_rhat", "rhat"]
+
+MIN_DRAWS = 4
+
+
+def rhat(x: PyTree) -> PyTree:
+    """The rank-normalised split R-hat: near 1 when the chains agree in location and in spread.
+
+    Args:
+        x: Draws of shape (chain, draw, ...), at least four a chain. One chain is compared with itself.
+
+    >>> import jax.numpy as jnp, jmc
+    >>> bool(jmc.diagnostics.rhat(jnp.arange(100.0)[None]) > 2)
+    True
+    """
+    return _each_quantity(_rank_rhat, x)
+
+
+def nested_rhat(x: PyTree, num_superchains: int) -> PyTree:
+    """R-hat for many short chains, which may hold as little as one draw each.
+
+    It is sqrt(1 + B / W), where B is the variance between the means of superchains and W the variance within
+    one. See Margossian, Hoffman, Sountsov, Riou-Durand, Vehtari and Gelman (2024), "Nested R-hat".
+
+    Args:
+        x: Draws of shape (chain, draw, ...).
+        num_superchains: The chains form this many equal groups of neighbours. The chains of a group must share
+            a start, and the groups' starts must be dispersed.
+    """
+    groups = check_size("num_superchains", num_superchains, minimum=2)
+
+    def nested(x: Array) -> Array:
+        if x.shape[0] % groups or x.size == groups:
+            raise ValueError(
+                f"num_superchains={groups} must divide the {x.shape[0]} chains into groups of two or more draws"
+            )
+        x = _standardize(x)[0].reshape(groups, -1, x.shape[1])
+        means = x.mean(axis=2)
+        between_chains = means.var(axis=1, ddof=1).mean() if x.shape[1] > 1 else 0.0
+        within_chains = x.var(axis=2, ddof=1).mean() if x.shape[2] > 1 else 0.0
+        return jnp.sqrt(1 + means.mean(axis=1).var(ddof=1) / (between_chains + within_chains))
+
+    return _each_quantity(nested, x, min_draws=1)
+
+
+def ess(x: PyTree, method: str = "bulk") -> PyTree:
+    """The effective sample size of all chains together; NaN if no chain ever moves.
+
+    Args:
+        x: Draws of shape (chain, draw, ...), at least four a chain.
+        method: "bulk" for the rank-normalised draws, "tail" for the worse of the 5% and 95% quantiles, or
+            "mean" for the draws as they are.
+
+    >>> import jax, jmc
+    >>> independent = jax.random.normal(jax.random.key(0), (4, 1000))
+    >>> bool(jmc.diagnostics.ess(independent) > 3000)
+    True
+    """
+    check_choice("method", method, _ESS)
+    return _each_quantity(_ESS[method], x)
+
+
+def mcse(x: PyTree) -> PyTree:
+    """The Monte Carlo standard error of the mean of all draws, allowing for autocorrelation.
+
+    Args:
+        x: Draws of shape (chain, draw, ...), at least four a chain.
+    """
+    return _each_quantity(_mcse, x)
+
+
+def autocorrelation(x: PyTree) -> PyTree:
+    """Each chain's autocorrelation at lags 0, 1, ..., along the draw axis.
+
+    Args:
+        x: Draws of shape (chain, draw, ...).
+    """
+    by_quantity = _each_quantity(_autocorrelation, x, min_draws=2)
+    return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, (-2, -1), (0, 1)), by_quantity)
+
+
+def split_rhat(x: PyTree) -> PyTree:
+    """As `rhat`, on the draws and their distances from the mean instead of ranks, which saves two sorts."""
+
+    def unranked(x: Array) -> Array:
+        halves = _split(_standardize(x)[0])
+        return jnp.fmax(_rhat(halves), _rhat(jnp.abs(halves - halves.mean())))
+
+    return _each_quantity(unranked, x)
+
+
+def _each_quantity(statistic: Callable[[Array], Array], draws: PyTree, min_draws: int = MIN_DRAWS) -> PyTree:
+    """Apply `statistic`, a function of a (chain, draw) array, to every scalar quantity in `draws`."""
+    if isinstance(draws, list) and not any(isinstance(row, Array | np.ndarray | dict) for row in draws):
+        draws = jnp.asarray(draws)
+
+    def apply(x: Array) -> Array:
+        if x.ndim < 2 or x.shape[0] < 1 or x.shape[1] < min_draws:
+            raise ValueError(
+                f"x must have shape (chain, draw, ...) with at least {min_draws} draws; got shape {x.shape}"
+            )
+        return _map_quantities(statistic, jax.lax.stop_gradient(x))
+
+    return jax.tree.map(apply, as_float(draws))
+
+
+def _over_quantities(statistic: Callable[[Array], Array], x: Array) -> Array:
+    def guarded(x: Array) -> Array:
+        return jnp.where(jnp.any(jnp.isnan(x)), jnp.nan, statistic(x))
+
+    quantities = jnp.moveaxis(x.reshape(*x.shape[:2], -1), -1, 0)
+    values: Array = map_in_batches(guarded, quantities, max(1, 2**22 // (x.shape[0] * x.shape[1])))
+    return values.reshape(x.shape[2:] + values.shape[1:])
+
+
+_map_quantities = jax.jit(_over_quantities, static_argnums=0)
+
+
+def _standardize(x: Array) -> tuple[Array, Array]:
+    """Shift and scale `x` into [-1, 1], so that squares neither cancel nor overflow. Also gives the scale."""
+    x = x - x[0, -1]
+    scale = jnp.max(jnp.abs(x))
+    return x / jnp.where(scale > 0, scale, 1), scale
+
+
+def _split(x: Array) -> Array:
+    half = x.shape[1] // 2
+    return jnp.concatenate([x[:, :half], x[:, -half:]])
+
+
+def _normal_scores(x: Array) -> tuple[Array, Array]:
+    """Replace each draw by the normal quantile of its rank; ties share a rank. Also gives the median."""
+    size = x.size
+    index = jnp.arange(size, dtype=jnp.int32)
+    ordered, origin = jax.lax.sort((x.ravel(), index), num_keys=1, is_stable=False)
+    changes = ordered[1:] != ordered[:-1]
+    below = jax.lax.cummax(jnp.where(jnp.append(True, changes), index, 0))
+    above = jax.lax.cummax(jnp.where(jnp.append(changes, True), index[::-1], 0), reverse=True)
+    # Counting from the nearer end keeps the upper tail as fine as the lower one in float32.
+    rank = jnp.minimum(below, above).astype(x.dtype) + (size - below - above + 1).astype(x.dtype) / 2
+    scores = ndtri((rank - 3 / 8) / (size + 1 / 4)) * jnp.where(below <= above, 1, -1)
+    median = ordered[(size - 1) // 2] / 2 + ordered[size // 2] / 2
+    return jnp.zeros_like(scores).at[origin].set(scores, unique_indices=True).reshape(x.shape), median
+
+
+def _rhat(x: Array) -> Array:
+    n = x.shape[1]
+    within = (x - x[:, :1]).var(axis=1, ddof=1).mean()
+    return jnp.sqrt(x.mean(axis=1).var(ddof=1) / within + (n - 1) / n)
+
+
+def _rank_rhat(x: Array) -> Array:
+    halves = _split(x)
+    scores, median = _normal_scores(halves)
+    value = jnp.fmax(_rhat(scores), _rhat(_normal_scores(jnp.abs(halves - median))[0]))
+    return jnp.where(jnp.all(x == x[0, 0]), jnp.nan, value)
+
+
+def _power_spectrum(x: Array) -> tuple[Array, int]:
+    """Each chain's periodogram, padded so that its inverse transform is the autocovariance, and its length."""
+    length = 2 * next_fast_len(x.shape[1], real=True)
+    x = x - x[:, :1]
+    spectrum = jnp.fft.rfft(x - x.mean(axis=1, keepdims=True), n=length)
+    return (spectrum.real**2 + spectrum.imag**2) / x.shape[1], length
+
+
+def _autocorrelation(x: Array) -> Array:
+    covariance = jnp.fft.irfft(*_power_spectrum(_standardize(x)[0]))[:, : x.shape[1]]
+    return covariance / covariance[:, :1]
+
+
+def _ess(x: Array) -> Array:
+    """The effective size of split chains, by Geyer's initial monotone sequence."""
+    n = x.shape[1]
+    power, length = _power_spectrum(x)
+    covariance = jnp.fft.irfft(power.mean(axis=0), length)[:n]
+    within = covariance[0] * n / (n - 1)
+    rho = (1 - (within - covariance) / (covariance[0] + x.mean(axis=1).var(ddof=1))).at[0].set(1.0)
+
+    # Sum pairs of lags until a pair is not positive, and never let a pair exceed the one before it.
+    pairs = rho[: 2 * max((n - 1) // 2, 1)].reshape(-1, 2)
+    sums = pairs.sum(axis=1)
+    stop = jnp.argmax((sums <= 0).at[-1].set(True))
+    total = jnp.sum(jnp.where(jnp.arange(sums.size) < stop, jax.lax.cummin(sums), 0))
+    last = jnp.where((pairs[stop, 0] > 0) | (sums[stop] >= 0), pairs[stop, 0], 0)
+    time = jnp.maximum(2 * total - 1 + last, 1 / math.log10(x.size))
+    return jnp.where(within > 0, x.size / time, jnp.nan)
+
+
+def _bulk_ess(x: Array) -> Array:
+    return _ess(_normal_scores(_split(x))[0])
+
+
+def _mean_ess(x: Array) -> Array:
+    return _ess(_split(_standardize(x)[0]))
+
+
+def _tail_ess(x: Array) -> Array:
+    # The same draws lie below the interpolated quantile as below the lower of its two neighbours.
+    low, high = jnp.sort(x.ravel())[np.floor(np.array([0.05, 0.95]) * (x.size - 1)).astype(int)]
+    return jnp.fmin(*(_ess(_split((x <= quantile).astype(x.dtype))) for quantile in (low, high)))
+
+
+def _mcse(x: Array) -> Array:
+    x, scale = _standardize(x)
+    return scale * x.std(ddof=1) / jnp.sqrt(_ess(_split(x)))
+
+
+_ESS = {"bulk": _bulk_ess, "tail": _tail_ess, "mean": _mean_ess}

@@ -1,0 +1,65 @@
+"""Three posteriors of posteriordb, as log-densities of unconstrained parameters."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+LogDensity = Callable[[Mapping[str, Array]], Array]
+
+# The estimated effects of coaching in eight schools, and their standard errors (Rubin, 1981).
+EFFECTS = np.array([28.0, 8.0, -3.0, 7.0, -1.0, 1.0, 18.0, 12.0])
+ERRORS = np.array([15.0, 10.0, 16.0, 11.0, 9.0, 11.0, 10.0, 18.0])
+
+
+def _log_half_cauchy(log_x: Array, scale: float) -> Array:
+    """The density of log x, where x is half-Cauchy, up to a constant."""
+    return log_x - jnp.log1p(jnp.square(jnp.exp(log_x) / scale))
+
+
+def eight_schools_logdensity(position: Mapping[str, Array]) -> Array:
+    """y_j ~ N(mu + tau z_j, sigma_j), z_j ~ N(0, 1), mu ~ N(0, 5), tau ~ half-Cauchy(0, 5).
+
+    `position` holds "mu", "log_tau" and the eight "z".
+    """
+    mu, log_tau, z = position["mu"], position["log_tau"], position["z"]
+    residuals = (EFFECTS - mu - jnp.exp(log_tau) * z) / ERRORS
+    return _log_half_cauchy(log_tau, 5.0) - 0.5 * (jnp.square(mu / 5) + jnp.sum(z**2 + residuals**2))
+
+
+def kidiq_logdensity(data: Mapping[str, Any]) -> LogDensity:
+    """kid_score ~ N(beta_1 + beta_2 mom_iq, sigma), with beta flat and sigma ~ half-Cauchy(0, 2.5).
+
+    `data` is posteriordb's data set. A position holds the two "beta" and "log_sigma".
+    """
+    score, iq = (np.asarray(data[name], float) for name in ("kid_score", "mom_iq"))
+
+    def logdensity(position: Mapping[str, Array]) -> Array:
+        beta, log_sigma = position["beta"], position["log_sigma"]
+        return _log_half_cauchy(log_sigma, 2.5) + _log_likelihood(score - beta[0] - beta[1] * iq, log_sigma)
+
+    return logdensity
+
+
+def mesquite_logdensity(data: Mapping[str, Any]) -> LogDensity:
+    """The regression of a shrub's log weight on five log measurements and its group, with flat priors.
+
+    `data` is posteriordb's data set. A position holds the seven "beta" and "log_sigma".
+    """
+    logs = [np.log(data[name]) for name in ("diam1", "diam2", "canopy_height", "total_height", "density")]
+    design, log_weight = np.column_stack([np.ones(data["N"]), *logs, data["group"]]), np.log(data["weight"])
+
+    def logdensity(position: Mapping[str, Array]) -> Array:
+        fitted = jnp.matmul(design, position["beta"], precision="highest")
+        return position["log_sigma"] + _log_likelihood(log_weight - fitted, position["log_sigma"])
+
+    return logdensity
+
+
+def _log_likelihood(residuals: Any, log_sigma: Array) -> Array:
+    log_likelihood: Array = -residuals.size * log_sigma - 0.5 * jnp.sum(residuals**2) * jnp.exp(
+        -2 * log_sigma
+    )
+    return log_likelihood
