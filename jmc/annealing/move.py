@@ -1,0 +1,67 @@
+"""What annealing needs of a move: its noise apart from its action, so that noise is drawn in bulk."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jmc.core.arguments import check_callable, check_key
+from jmc.core.trees import PyTree
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Move:
+    """A symmetric proposal. Called as `move(key, position)`, it returns a proposed position.
+
+    Attributes:
+        draw: `draw(key, position, steps, runs)` gives noise whose leaves have the axes (steps, ..., runs).
+        apply: `apply(noise, position, cooling)` gives one run's proposal, and its rise in energy or None.
+            `cooling` is the temperature as a share of the first one.
+        admits: `admits(position)` says whether a start is valid, and raises if its type or shape is not.
+        requirement: What `admits` asks, in words.
+    """
+
+    draw: Callable[[Array, PyTree, int, int], PyTree]
+    apply: Callable[[PyTree, PyTree, Array], tuple[PyTree, Array | None]]
+    admits: Callable[[PyTree], Any] = lambda position: True
+    requirement: str = ""
+
+    def __call__(self, key: Array, position: PyTree) -> PyTree:
+        """Propose one position, as at the first temperature."""
+        position = jax.tree.map(jnp.asarray, position)
+        noise = jax.tree.map(lambda leaf: leaf[0, ..., 0], self.draw(check_key(key), position, 1, 1))
+        return self.apply(noise, position, jnp.ones(()))[0]
+
+
+def as_move(move: Move | Callable[[Array, PyTree], Any]) -> Move:
+    """Adapt a user's `move(key, position)`, which returns a position or (position, rise in energy)."""
+    if isinstance(move, Move):
+        return move
+    check_callable("move", move)
+    if getattr(move, "__module__", None) == "jmc.annealing.moves":
+        raise TypeError(f"move must be built by a call: jmc.moves.{move.__name__}()")
+
+    def apply(key: Array, position: PyTree, cooling: Array) -> tuple[PyTree, Array | None]:
+        output, structure = move(key, position), jax.tree.structure(position)
+        has_rise = jax.tree.structure(output) != structure and isinstance(output, tuple) and len(output) == 2
+        proposal, rise = output if has_rise else (output, None)
+        if jax.tree.structure(proposal) != structure or (has_rise and jnp.shape(rise) != ()):
+            raise TypeError(
+                f"move must return a position of structure {structure}, "
+                f"or a pair of one and its rise in energy; got {jax.tree.map(jnp.shape, output)}"
+            )
+        return jax.tree.map(_conform, proposal, position), rise
+
+    return Move(lambda key, position, steps, runs: jax.random.split(key, (steps, runs)), apply)
+
+
+def _conform(proposed: Any, current: Array) -> Array:
+    leaf = jnp.asarray(proposed)
+    if leaf.shape != current.shape:
+        raise ValueError(f"move must keep a position's shape; {current.shape} became {leaf.shape}")
+    if jnp.issubdtype(leaf.dtype, jnp.inexact) and not jnp.issubdtype(current.dtype, jnp.inexact):
+        raise TypeError(f"move turned {current.dtype} into {leaf.dtype}; give initial_position as floats")
+    return leaf.astype(current.dtype)

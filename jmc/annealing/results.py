@@ -1,0 +1,61 @@
+"""What annealing returns."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jmc.core.results import Result
+from jmc.core.trees import PyTree, pytree
+
+
+@pytree
+class AnnealingTrace:
+    """The state after every `trace_every` steps. Each field has the axes (runs..., records, ...).
+
+    Attributes:
+        step: How many steps had been taken.
+        temperature: The temperature of the last of them.
+        energy: The current energy.
+        best_energy: The lowest energy so far.
+        position: The current position.
+    """
+
+    step: Array
+    temperature: Array
+    energy: Array
+    best_energy: Array
+    position: PyTree
+
+
+@pytree
+class Optimum(Result):
+    """The best state that each annealing run saw. With many runs, every field has a first axis of runs.
+
+    Attributes:
+        position: Where the energy was lowest. Its derivative is stopped.
+        energy: The energy there. Its derivative holds `position` fixed.
+        acceptance_rate: The share of moves accepted.
+        status: 0, or the `Status` flags that apply.
+        trace: None, unless `trace_every` was given. Then its fields `step`, `temperature`, `energy`,
+            `best_energy` and `position` have the axes (runs..., records, ...).
+
+    >>> import jax.numpy as jnp, jmc
+    >>> runs = jmc.Optimum(jnp.array([7, 8]), jnp.array([2.0, 1.0]), jnp.ones(2), jnp.zeros(2, int))
+    >>> runs.best()
+    Optimum(position=8, energy=1, acceptance_rate=1)
+    """
+
+    position: PyTree
+    energy: Array
+    acceptance_rate: Array
+    status: Array
+    trace: AnnealingTrace | None = None
+
+    reported = ("position", "energy", "acceptance_rate")
+
+    def best(self) -> "Optimum":
+        """The run with the lowest energy, over all axes of runs. Failed runs come last."""
+        energies = jnp.where(jnp.isnan(self.energy), jnp.inf, self.energy)
+        index = jnp.unravel_index(jnp.argmin(energies), jnp.shape(energies))
+        winner: Optimum = jax.tree.map(lambda leaf: jnp.asarray(leaf)[index], self)
+        return winner

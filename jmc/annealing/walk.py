@@ -1,0 +1,95 @@
+"""Metropolis steps on an energy, for a batch of runs whose axis comes last in every array."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jmc.annealing.move import Move
+from jmc.core.metropolis import accepts
+from jmc.core.status import Status, flag
+from jmc.core.trees import PyTree
+
+EnergyFn = Callable[[PyTree], Array]
+
+
+class Point(NamedTuple):
+    """A position with its energy."""
+
+    position: PyTree
+    energy: Array
+
+
+class Walk(NamedTuple):
+    """The state of a batch of runs."""
+
+    current: Point
+    best: Point
+    num_accepted: Array
+    status: Array
+
+
+def begin(start: Point, runs: int) -> Walk:
+    """Put `runs` runs at one point."""
+    point = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf[..., None], (*leaf.shape, runs)), start)
+    return Walk(point, point, jnp.zeros(runs, jnp.int32), jnp.zeros(runs, jnp.int32))
+
+
+def draw_noise(key: Array, move: Move, start: Point, steps: int, runs: int) -> tuple[PyTree, Array]:
+    """The move's noise, and the exponential thresholds of the acceptance rule, for a block of steps."""
+    move_key, threshold_key = jax.random.split(key)
+    uniform = jax.random.uniform(threshold_key, (steps, runs), start.energy.dtype)
+    return move.draw(move_key, start.position, steps, runs), -jnp.log(1 - uniform)
+
+
+def step(
+    energy_fn: EnergyFn,
+    move: Move,
+    walk: Walk,
+    noise: tuple[PyTree, Array],
+    temperature: Array,
+    cooling: Array,
+) -> tuple[Walk, Array]:
+    """Propose, accept with probability min(1, exp(-rise / temperature)), and also return the rise."""
+
+    def propose(noise: PyTree, current: Point) -> tuple[Point, Array]:
+        position, rise = move.apply(noise, current.position, cooling)
+        if rise is None:
+            energy = energy_fn(position)
+            return Point(position, energy), jnp.where(energy == current.energy, 0, energy - current.energy)
+        rise = jnp.asarray(rise, current.energy.dtype)
+        return Point(position, current.energy + rise), rise
+
+    move_noise, threshold = noise
+    proposal, rise = jax.vmap(propose, in_axes=-1, out_axes=-1)(move_noise, walk.current)
+    is_accepted = accepts(-rise, threshold, temperature)
+    current = _choose(is_accepted, proposal, walk.current)
+    best = _choose(current.energy < walk.best.energy, current, walk.best)
+    status = walk.status | flag(jnp.isnan(rise), Status.NAN_DENSITY)
+    return Walk(current, best, walk.num_accepted + is_accepted, status), rise
+
+
+def resynchronize(energy_fn: EnergyFn, walk: Walk, magnitude: Array) -> Walk:
+    """Replace sums of rises by true energies, so that rounding cannot build up and a wrong rise is seen.
+
+    `magnitude` is the size of the energies that went into the sums.
+    """
+    current, best = (
+        Point(point.position, jax.vmap(energy_fn, in_axes=-1)(point.position))
+        for point in (walk.current, walk.best)
+    )
+    tolerance = jnp.sqrt(jnp.finfo(current.energy.dtype).eps) * jnp.maximum(magnitude, abs(current.energy))
+    agrees = (current.energy == walk.current.energy) | (
+        abs(current.energy - walk.current.energy) <= tolerance
+    )
+    best = _choose(current.energy < best.energy, current, best)
+    return Walk(current, best, walk.num_accepted, walk.status | flag(~agrees, Status.INACCURATE))
+
+
+def _choose(condition: Array, on_true: Point, on_false: Point) -> Point:
+    chosen: Point = jax.tree.map(
+        lambda a, b: jnp.where(jnp.broadcast_to(condition, a.shape), a, b), on_true, on_false
+    )
+    return chosen
