@@ -1,0 +1,203 @@
+"""Adaptive rejection sampling from a log-concave density on the line."""
+
+import math
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jmc.core import backend
+from jmc.core.arguments import check_choice, check_size, require, scalar_valued
+from jmc.core.status import Status, flag
+from jmc.core.tracing import detached, sampler
+from jmc.core.trees import PyTree, as_float
+from jmc.exact.bracket import GRID, first_envelope
+from jmc.exact.draws import Draws, draws_from
+from jmc.exact.envelope import Envelope, Pieces, Points, narrowed, pieces_of, tolerance, with_knot
+from jmc.exact.rounds import Round, Tally, collect
+
+MAX_KNOTS = 64
+
+
+@sampler
+def adaptive_rejection_sample(
+    key: Array,
+    logdensity_fn: Callable[[Array], ArrayLike],
+    *,
+    num_samples: int,
+    low: ArrayLike = -math.inf,
+    high: ArrayLike = math.inf,
+    initial_points: ArrayLike | None = None,
+    envelope: str = "tangent",
+) -> Draws:
+    """Draw exactly from a log-concave density of one variable, with no proposal to choose.
+
+    A concave h = log p lies below its tangents, whose minimum is u, and above its chords l. A proposal x from
+    the density proportional to exp(u) is accepted if log U <= l(x) - u(x), which needs no evaluation, or
+    else if log U <= h(x) - u(x). Evaluated points become knots, so both bounds close in on h.
+
+    Args:
+        key: A PRNG key.
+        logdensity_fn: The log-density at one number, up to a constant. It must be concave; where it is seen
+            not to be, the status is `NOT_LOG_CONCAVE` and the draws are NaN.
+        num_samples: How many draws.
+        low: The lower end of the support.
+        high: The upper end.
+        initial_points: One or more points of the support. The search for the mode starts from their range
+            instead of near 0, and they become knots.
+        envelope: "tangent" differentiates `logdensity_fn`. "secant" extends the chords instead, and needs
+            no derivative.
+
+    Returns:
+        `Draws`, whose `envelope` holds the final bounds.
+
+    >>> import jax, jax.numpy as jnp, jmc
+    >>> gamma_3 = lambda x: 2 * jnp.log(x) - x
+    >>> draws = jmc.adaptive_rejection_sample(jax.random.key(0), gamma_3, num_samples=10_000, low=0.0)
+    >>> print(f"{draws.samples.mean():.0f}", draws.status)
+    3 0
+
+    Gilks and Wild (1992), Adaptive rejection sampling for Gibbs sampling; Gilks (1992), Derivative-free
+    adaptive rejection sampling for Gibbs sampling.
+    """
+    logdensity = scalar_valued("logdensity_fn", logdensity_fn)
+    num_samples = check_size("num_samples", num_samples)
+    check_choice("envelope", envelope, ("tangent", "secant"))
+    low, high, initial_points = _checked_support(low, high, initial_points)
+
+    def height(x: Array) -> Array:
+        return logdensity(x).astype(x.dtype)
+
+    @jax.jit
+    @jax.vmap
+    def evaluate(x: Array) -> Points:
+        if envelope == "secant":
+            return Points(x, height(x), None)
+        return Points(x, *jax.jvp(height, (x,), (jnp.ones_like(x),)))
+
+    (samples, tally, hull), _ = detached(
+        lambda: _sample(key, evaluate, low, high, initial_points, num_samples)
+    )
+    return draws_from(samples, tally, logdensity, support=(low, high), envelope=hull)
+
+
+def _checked_support(
+    low: ArrayLike, high: ArrayLike, initial_points: ArrayLike | None
+) -> tuple[Array, Array, Array | None]:
+    """The bounds and the initial points, as arrays of one floating type."""
+    for name, bound in (("low", low), ("high", high)):
+        if np.shape(bound) != ():
+            raise ValueError(f"{name} must be one number; got shape {np.shape(bound)}. Use jax.vmap for many")
+    require(lambda a, b: a < b, "low must be below high", low=low, high=high)
+    if initial_points is None:
+        dtype = as_float(jnp.zeros((), jnp.result_type(low, high, float))).dtype
+        return jnp.asarray(low, dtype), jnp.asarray(high, dtype), None
+    require(
+        lambda x, a, b: np.isfinite(x) & (a <= x) & (x <= b),
+        "initial_points must be finite and lie between low and high",
+        initial_points=initial_points,
+        low=low,
+        high=high,
+    )
+    points = jnp.atleast_1d(as_float(jnp.asarray(initial_points)))
+    if points.ndim != 1 or points.size == 0:
+        raise ValueError(f"initial_points must be a list of one or more numbers; got shape {points.shape}")
+    dtype = jnp.result_type(low, high, points)
+    return jnp.asarray(low, dtype), jnp.asarray(high, dtype), points.astype(dtype)
+
+
+def _sample(
+    key: Array,
+    evaluate: Callable[[Array], Points],
+    low: Array,
+    high: Array,
+    initial_points: Array | None,
+    num_samples: int,
+) -> tuple[PyTree, Tally, Envelope]:
+    """Choose the sizes, build the first envelope, and play rounds until there are enough draws."""
+    block = min(max(num_samples // 4, 4), backend.block_elements() // 16)
+    num_tests = max(4, math.isqrt(block), block // 128)
+    num_given = 0 if initial_points is None else len(initial_points)
+    capacity = min(GRID + 4 * round(num_samples ** (1 / 3)), MAX_KNOTS) + num_given
+    hull, num_evaluations, status = first_envelope(
+        evaluate, low, high, initial_points, capacity=capacity, num_probes=8 if num_samples < 100 else 24
+    )
+    if initial_points is not None:
+        hull = _refined(hull, evaluate(initial_points), num_given)
+
+    def play(key: Array, _: Array, hull: Envelope) -> tuple[Round, Envelope]:
+        verdicts, tested = _round(key, evaluate, hull, block, num_tests)
+        return verdicts, _refined(hull, tested, min(num_tests // 4, 8))
+
+    max_rounds = 1000 + 10 * num_samples // block
+    samples, tally, hull = collect(key, play, hull, status, num_samples=num_samples, max_rounds=max_rounds)
+    return samples, tally._replace(num_evaluations=tally.num_evaluations + num_evaluations + num_given), hull
+
+
+def _round(
+    key: Array, evaluate: Callable[[Array], Points], hull: Envelope, block: int, num_tests: int
+) -> tuple[Round, Points]:
+    """Propose a block, and test against the target the first `num_tests` that the squeeze leaves in doubt."""
+    pieces = pieces_of(hull)
+    uniforms = jax.random.uniform(key, (3, block), hull.low.dtype)
+    index, x, is_integrable = _propose(pieces, uniforms[0], uniforms[1])
+    x = jnp.clip(x, hull.low, hull.high)
+    log_u = jnp.log1p(-uniforms[2])
+
+    if num_tests == block:
+        tested, num_proposals = jnp.arange(block), jnp.int32(block)
+        is_accepted = jnp.zeros(block, bool)
+    else:
+        piece = pieces.take(index)
+        is_accepted = log_u <= (piece.lower - piece.upper) * (x - piece.knot)
+        # The round ends on its last test. To go on up to the next doubtful proposal would favour the squeeze.
+        tested = jnp.searchsorted(jnp.cumsum(~is_accepted), jnp.arange(1, num_tests + 1))
+        num_proposals = jnp.minimum(tested[-1] + 1, block)
+
+    points, piece = evaluate(x[tested]), pieces.take(index[tested])
+    upper, lower = piece.line(piece.upper, points.x), piece.line(piece.lower, points.x)
+    passes = log_u[tested] <= (points.height - piece.height) - piece.upper * (points.x - piece.knot)
+    is_accepted = passes if num_tests == block else is_accepted.at[tested].set(passes, mode="drop")
+
+    slack = tolerance(points.x, piece.height, piece.upper)
+    is_outside = (points.height > upper + slack) | (points.height < lower - slack)
+    status = flag(jnp.any(is_outside) | ~is_integrable, Status.NOT_LOG_CONCAVE)
+    status |= flag(jnp.any(jnp.isnan(points.height)), Status.NAN_DENSITY)
+    return Round(x, is_accepted, num_proposals, num_tests, status), points
+
+
+def _propose(pieces: Pieces, choice: Array, position: Array) -> tuple[Array, Array, Array]:
+    """Invert the envelope: choose pieces by their mass, and in each a truncated exponential draw."""
+    width = pieces.edge - pieces.knot
+    is_empty = (width == 0) | jnp.isinf(pieces.knot)
+    rises = pieces.upper * width > 0
+    # The floor makes a level piece the limit of a sloping one.
+    rate = jnp.maximum(jnp.abs(pieces.upper), jnp.finfo(width.dtype).eps / jnp.abs(width))
+    span = jnp.expm1(-rate * jnp.abs(width))
+    top = jnp.where(is_empty, -jnp.inf, pieces.height + jnp.where(rises, pieces.upper * width, 0.0))
+    cumulative = jnp.cumsum(jnp.where(is_empty, 0.0, jnp.exp(top - jnp.max(top)) * -span / rate))
+
+    method = "compare_all" if len(choice) <= 16 else "scan_unrolled"
+    index = jnp.searchsorted(cumulative, choice * cumulative[-1], side="right", method=method)
+    summit = jnp.where(rises, pieces.edge, pieces.knot)
+    scale = jnp.where(rises == (width > 0), 1.0, -1.0) / rate
+    x = summit[index] + scale[index] * jnp.log1p(position * span[index])
+    return index, x, jnp.isfinite(cumulative[-1])
+
+
+def _refined(hull: Envelope, points: Points, count: int) -> Envelope:
+    """Narrow the envelope by all of `points`, and make knots of the first `count` while there is room."""
+
+    def add(carry: tuple[ArrayLike, Envelope]) -> tuple[ArrayLike, Envelope]:
+        index, hull = carry
+        return index + 1, with_knot(hull, jax.tree.map(lambda column: column[index], points))
+
+    def has_more(carry: tuple[ArrayLike, Envelope]) -> Array:
+        index, hull = carry
+        return jnp.isinf(hull._points.x[-1]) & (index < count)
+
+    start = (0, narrowed(hull, points))
+    return (add(start) if count == 1 else jax.lax.while_loop(has_more, add, start))[1]
