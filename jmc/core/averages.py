@@ -1,0 +1,145 @@
+"""From the values of a function at many draws to an `Estimate` with its flags."""
+
+import itertools
+import math
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.lax import stop_gradient
+from jax.typing import ArrayLike
+
+from jmc.core.results import Estimate, count_array
+from jmc.core.status import Status, flag, union
+from jmc.core.tails import MAX_SHAPE, Extremes
+from jmc.core.tally import Tally
+from jmc.core.trees import PyTree, as_float, invalidate, pytree
+
+# With any of these a value cannot be trusted at all.
+FATAL = Status.INVALID_PARAMETER | Status.NOT_FINITE | Status.ZERO_WEIGHTS
+
+
+def as_columns(values: PyTree) -> Array:
+    """A pytree with a leading axis of draws, as one float matrix of shape (draws, columns)."""
+    leaves = jax.tree.leaves(as_float(values))
+    if not sum(leaf.size for leaf in leaves):
+        raise ValueError("fn must return at least one number; it returned nothing")
+    return jnp.concatenate([leaf.reshape(len(leaf), -1) for leaf in leaves], axis=1)
+
+
+def shaped_like(output: PyTree) -> Callable[[Array], PyTree]:
+    """The function that gives a row of `as_columns` the structure and shapes of one draw's `output`."""
+    leaves, structure = jax.tree.flatten(output)
+
+    def restore(row: Array) -> PyTree:
+        parts = jnp.split(row, list(itertools.accumulate(math.prod(leaf.shape) for leaf in leaves[:-1])))
+        return structure.unflatten(part.reshape(leaf.shape) for part, leaf in zip(parts, leaves, strict=True))
+
+    return restore
+
+
+@pytree
+class Average:
+    """What a plain mean keeps of its terms: their moments and, to judge its tails, their extremes."""
+
+    tally: Tally
+    extremes: Extremes | None
+
+    @staticmethod
+    def of(
+        values: Array, num_draws: int, log_weights: Array | None = None, check_tails: bool = True
+    ) -> "Average":
+        """Summarise one block of `num_draws` in all. `log_weights` are 0, or -inf for rows of padding."""
+        is_real = True if log_weights is None else log_weights[:, None] > -jnp.inf
+        tally = Tally.of(jnp.where(is_real, values, 0.0), log_weights)
+        terms = jnp.where(is_real, values - tally.mean[None], 0.0)
+        return Average(tally, Extremes.of(terms, num_draws) if check_tails else None)
+
+    @property
+    def is_constant(self) -> Array:
+        """For each column, whether all its terms were equal."""
+        return ~(self.tally.deviation > rounding(self.tally.mean) / 100)
+
+    def flags(self, max_shape: float = MAX_SHAPE) -> Array:
+        """The flags of the mean and its standard error."""
+        tally = stop_gradient(self.tally)
+        flags = flag(self.is_constant, Status.NO_VARIATION)
+        if self.extremes is not None:
+            matters = jnp.max(self.extremes.logs, axis=0) > jnp.log(1000 * rounding(tally.mean))
+            flags |= self.extremes.flags(tally.weight, jnp.log(tally.norm), matters, max_shape)
+        return union(jnp.where(jnp.isfinite(tally.mean), flags, int(Status.NOT_FINITE)))
+
+
+def rounding(x: Array) -> Array:
+    """The spacing of floats near `x`, within a factor of two."""
+    return jnp.finfo(x.dtype).eps * jnp.abs(stop_gradient(x))
+
+
+def make_estimate(
+    value: Array,
+    stderr: Array,
+    deviation: Array,
+    *,
+    output: PyTree,
+    num_samples: Array,
+    status: Array,
+    df: float = math.inf,
+) -> Estimate:
+    """Assemble an `Estimate` from columns.
+
+    Args:
+        value: The estimate.
+        stderr: Its standard error.
+        deviation: The standard deviation of the function at one plain draw from the target.
+        output: The shapes of the function's output.
+        num_samples: How many draws there were.
+        status: All flags.
+        df: The degrees of freedom of `stderr`.
+    """
+    stderr, deviation = stop_gradient((stderr, deviation))
+    ess = jnp.where((stderr == 0) & (deviation == 0), jnp.nan, jnp.square(deviation / stderr))
+    # Zero at every draw is the mark of an event that was missed, not of an exact answer.
+    stderr = jnp.where((stderr == 0) & (value == 0) & (deviation == 0), jnp.nan, stderr)
+    value, stderr, ess = map(shaped_like(output), invalidate(status & int(FATAL) != 0, (value, stderr, ess)))
+    return Estimate(value, stderr, num_samples, ess, status, df)
+
+
+def score_log_weights(log_ratios: Array, num_draws: int) -> Array:
+    """Log-weights that turn a weighted mean's derivative into the leave-one-out score-function estimate.
+
+    `log_ratios` are zeros whose derivatives are the scores s. A weighted mean has the derivative
+    mean((h - mean h) s), and leaving each draw out of its own baseline multiplies that by n / (n - 1).
+    """
+    return log_ratios * (num_draws / max(num_draws - 1, 1))
+
+
+def iid_estimate(values: PyTree, score_weights: Array | None = None, status: ArrayLike = 0) -> Estimate:
+    """The mean of independent values, with its standard error and flags.
+
+    Args:
+        values: A pytree whose leaves have a leading axis of draws.
+        score_weights: The `score_weight` of each draw's log-density, which may be unnormalised. The
+            derivative of the estimate is then E[dh] + Cov(h, d log p).
+        status: Flags to pass on.
+    """
+    columns = as_columns(values)
+    count = len(columns)
+    log_weights = None
+    if score_weights is not None:
+        log_weights = score_log_weights(jnp.log(score_weights), count).astype(columns.dtype)
+    average = Average.of(columns, count, log_weights)
+    return make_estimate(
+        average.tally.mean,
+        average.tally.stderr,
+        average.tally.deviation,
+        output=jax.tree.map(lambda leaf: leaf[0], values),
+        num_samples=count_array(count),
+        status=average.flags() | jnp.asarray(status, jnp.int32),
+        df=degrees_of_freedom(count),
+    )
+
+
+def degrees_of_freedom(num_terms: int) -> float:
+    """Those of the standard error of so many terms. Beyond a thousand, Student's t is the normal."""
+    return float(num_terms - 1) if 1 < num_terms < 1000 else math.inf

@@ -1,0 +1,124 @@
+"""Finding the jumps in a function, across which automatic differentiation sees no change."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jmc.core.trees import PyTree
+
+_DRAW = 0  # the number of the draw among a function's sources; closed-over values follow
+_STAIRCASES = frozenset({"floor", "ceil", "round", "sign"})
+
+
+class Steps(NamedTuple):
+    """What the traced program of a function of one draw shows about its jumps.
+
+    Attributes:
+        in_draw: Some output is built from a step function of the draw, such as an indicator.
+        is_flat: Some output changes with the draw only by such steps.
+        thresholds: The closed-over values that reach some output only by moving a step.
+    """
+
+    in_draw: bool
+    is_flat: bool
+    thresholds: list[Array]
+
+
+class _Dependence(NamedTuple):
+    """The sources that a value follows smoothly, and those with which it jumps."""
+
+    smooth: frozenset[int] = frozenset()
+    jumps: frozenset[int] = frozenset()
+
+
+def find_steps(fn: Callable[[PyTree], PyTree], draw: PyTree) -> Steps:
+    """Trace `fn` on an example draw, and follow every comparison and rounding to its outputs.
+
+    A choice between branches that both vary, `where(x > 0, x, 2 * x)`, is taken to be continuous. So are
+    loops and functions with derivative rules of their own.
+    """
+    converted, closed_over = jax.closure_convert(lambda x: fn(x), draw)
+    program = jax.make_jaxpr(converted)(draw, *closed_over).jaxpr
+    numbers = [_DRAW] * len(jax.tree.leaves(draw)) + list(range(1, len(closed_over) + 1))
+    inputs = [
+        _Dependence(smooth=frozenset({i})) if _is_float(variable) else _Dependence(jumps=frozenset({i}))
+        for i, variable in zip(numbers, program.invars, strict=True)
+    ]
+    outputs = _propagate(program, inputs)
+    hidden = set().union(*(output.jumps - output.smooth for output in outputs))
+    thresholds = [value for i, value in enumerate(closed_over, 1) if i in hidden]
+    return Steps(any(_DRAW in output.jumps for output in outputs), _DRAW in hidden, thresholds)
+
+
+def _propagate(program: Any, inputs: Sequence[_Dependence]) -> list[_Dependence]:
+    known = {id(variable): given for variable, given in zip(program.invars, inputs, strict=True)}
+
+    def read(variables: Sequence[Any]) -> list[_Dependence]:
+        return [known.get(id(variable), _Dependence()) for variable in variables]
+
+    for equation in program.eqns:
+        name, arguments, inner = equation.primitive.name, read(equation.invars), equation.params.get("jaxpr")
+        if name in ("jit", "closed_call", "checkpoint", "remat2") and inner is not None:
+            results = _propagate(getattr(inner, "jaxpr", inner), arguments)
+        else:
+            results = [_apply(equation, arguments, variable) for variable in equation.outvars]
+        known.update(zip(map(id, equation.outvars), results, strict=True))
+    return read(program.outvars)
+
+
+def _apply(equation: Any, arguments: Sequence[_Dependence], result: Any) -> _Dependence:
+    """The dependence of one result of a primitive operation."""
+    name, none = equation.primitive.name, frozenset[int]()
+    if name == "stop_gradient":
+        return _Dependence()
+    smooth = none.union(*(argument.smooth for argument in arguments))
+    jumps = none.union(*(argument.jumps for argument in arguments))
+    # A step that the draw does not cross is a constant, for almost every value of the parameters.
+    crossed = smooth | jumps if _DRAW in smooth | jumps else none
+    if name in _STAIRCASES or not _is_float(result):
+        return _Dependence(jumps=crossed)
+    if name == "rem":
+        return _Dependence(smooth, crossed)
+    inherited = none.union(
+        *(a.jumps for a, v in zip(arguments, equation.invars, strict=True) if _is_float(v))
+    )
+    return _Dependence(smooth, inherited | (jumps - smooth))
+
+
+def _is_float(variable: Any) -> bool:
+    return bool(jnp.issubdtype(getattr(variable.aval, "dtype", bool), jnp.inexact))
+
+
+def support_bounds(dist: Any) -> list[Any]:
+    """The parameters of a distribution that say where its density jumps to zero, as far as they are known."""
+    holders = [dist, getattr(dist, "support", None)]
+    bounds = [
+        getattr(h, name, None) for h in holders for name in ("low", "high", "lower_bound", "upper_bound")
+    ]
+    if type(dist).__name__ == "Exponential":
+        bounds.append(getattr(dist, "loc", None))
+    for name in ("components", "dist", "base_dist", "distribution"):
+        parts = getattr(dist, name, ())
+        bounds += [support_bounds(part) for part in (parts if isinstance(parts, tuple | list) else [parts])]
+    return [bound for bound in jax.tree.leaves(bounds) if isinstance(bound, jax.core.Tracer)]
+
+
+@jax.custom_jvp
+def graft(value: Array, carrier: Array) -> Array:
+    """`value` with the derivatives of `carrier`, which is not computed unless a derivative is asked for."""
+    return value
+
+
+@graft.defjvp
+def _graft_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    return graft(*primals), tangents[1]
+
+
+THRESHOLD_MESSAGE = (
+    "{} jumps where the draw crosses a value that is being differentiated, as in x > threshold, and no "
+    "draw can see that derivative. Move the parameter into the distribution (x - threshold > 0 for a shifted "
+    "one), smooth the step, or integrate it out with rao_blackwell"
+)

@@ -1,0 +1,86 @@
+"""The loop that takes any number of draws in fixed memory: draw a block, summarise it, merge."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jmc.core import backend
+from jmc.core.batching import fitting_batch_size
+from jmc.core.tails import Extremes
+from jmc.core.tally import Tally
+from jmc.core.trees import PyTree
+
+T = TypeVar("T")
+
+# Below this, the work of merging outweighs that of a block, however large a draw is.
+MIN_BLOCK = 32
+
+
+def example_draw(sample: Callable[[Array], PyTree]) -> PyTree:
+    """Zeros shaped like `sample(key)`, on which to trace a function of one draw."""
+    return jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda: sample(jax.random.key(0))))
+
+
+def block_size(work: Callable[[PyTree], Any], draw: PyTree) -> int:
+    """How many draws a block should hold, given all the work on one of them."""
+    numbers = sum(leaf.size for leaf in jax.tree.leaves(draw))
+    return max(min(fitting_batch_size(work, draw), backend.block_elements() // max(numbers, 1)), MIN_BLOCK)
+
+
+@dataclasses.dataclass(frozen=True)
+class Blocks:
+    """A division of `total` items into `count` blocks of one `size`; the last may be padded."""
+
+    total: int
+    count: int
+    size: int
+
+    @staticmethod
+    def of(total: int, max_size: int) -> "Blocks":
+        """Blocks of at most `max_size`, with little padding."""
+        size = -(-total // -(-total // max_size))
+        count = -(-total // size)
+        if count >= 2**31:
+            raise ValueError(f"num_samples is too large to finish: it needs {count} blocks")
+        return Blocks(total, count, size)
+
+    def is_real(self, index: Array) -> Array | None:
+        """Which items of a block are not padding; None if no block has any."""
+        last = self.total - (self.count - 1) * self.size
+        return None if last == self.size else (index < self.count - 1) | (jnp.arange(self.size) < last)
+
+
+def stream(summarise: Callable[[Array], T], num_blocks: int) -> T:
+    """Merge `summarise(0)`, `summarise(1)` and so on, each a pytree of `Tally`s and `Extremes`.
+
+    Reverse-mode differentiation draws each block again, and so keeps only the few numbers that merge it.
+    """
+    if num_blocks == 1:
+        return summarise(jnp.uint32(0))
+    block = jax.checkpoint(summarise, prevent_cse=False)
+
+    def step(so_far: T, index: Array) -> tuple[T, None]:
+        return merged(so_far, block(index)), None
+
+    total: T = jax.lax.scan(step, emptied(block(jnp.uint32(0))), jnp.arange(num_blocks, dtype=jnp.uint32))[0]
+    return total
+
+
+def merged(so_far: T, block: T) -> T:
+    """Merge two pytrees of `Tally`s and `Extremes`."""
+    both: T = jax.tree.map(lambda a, b: a.merge(b), so_far, block, is_leaf=_is_summary)
+    return both
+
+
+def emptied(summary: T) -> T:
+    """The summary of no draws. Only the shapes of `summary` are read, so it is never computed."""
+    empty: T = jax.tree.map(lambda part: part.emptied(), summary, is_leaf=_is_summary)
+    return empty
+
+
+def _is_summary(node: Any) -> bool:
+    return isinstance(node, Tally | Extremes)

@@ -1,0 +1,117 @@
+"""Weighted means and spreads that merge block by block, at any scale that a float can hold."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.lax import stop_gradient
+
+from jmc.core.moments import Total
+from jmc.core.trees import pytree, replace, select
+
+
+@pytree
+class Tally:
+    """The total weight, mean and sum of squared deviations of a stream of weighted vectors.
+
+    Weights are held relative to the largest and deviations in units of the largest, so a probability of
+    1e-30 keeps its standard error in float32, where its square would be zero. Only the weight and the mean
+    carry derivatives.
+
+    Attributes:
+        log_scale: The weights w here are the true ones divided by exp(log_scale).
+        weights: The sum of w.
+        means: The sum of w x over the sum of w, for each column x.
+        squares: The sum of w ((x - mean) / unit)^2.
+        unit: The size of the largest term of that sum, roughly; 0 if there is none.
+    """
+
+    log_scale: Array
+    weights: Total
+    means: Total
+    squares: Total
+    unit: Array
+
+    @staticmethod
+    def of(values: Array, log_weights: Array | None = None) -> "Tally":
+        """Summarise one block, of shape (draws, columns). A row of zero weight must hold finite numbers."""
+        if log_weights is None:
+            log_scale, roots = jnp.zeros((), values.dtype), jnp.ones((1, 1), values.dtype)
+            total = jnp.asarray(values.shape[0], values.dtype)
+        else:
+            log_scale = largest(log_weights)
+            roots = jnp.exp(0.5 * (log_weights - log_scale))[:, None]
+            total = jnp.sum(roots * roots)
+        divisor = nonzero(total)
+        # The second pass, over differences, restores the digits that a large offset takes from the first.
+        rough = stop_gradient(jnp.sum(roots * roots * values, axis=0) / divisor)
+        terms = roots * (values - rough[None])
+        offset = jnp.sum(roots * terms, axis=0) / divisor
+        unit = jnp.max(jnp.abs(stop_gradient(terms)), axis=0)
+        deviations = stop_gradient(terms - roots * offset[None]) / nonzero(unit)[None]
+        squares = jnp.sum(jnp.square(deviations), axis=0)
+        return Tally(log_scale, Total.of(total), Total.of(rough).add(offset), Total.of(squares), unit)
+
+    def emptied(self) -> "Tally":
+        """The tally of no draws, with the shapes of this one."""
+        zeros = jax.tree.map(jnp.zeros_like, self)
+        return replace(zeros, log_scale=zeros.log_scale + jnp.finfo(zeros.log_scale.dtype).min)
+
+    def merge(self, other: "Tally") -> "Tally":
+        """Both streams together, by the pairwise update of Chan, Golub and LeVeque (1983)."""
+        log_scale = jnp.maximum(self.log_scale, other.log_scale)
+        a, b = self._relative_to(log_scale), other._relative_to(log_scale)
+        # Moving the heavier mean a little is accurate; moving the lighter one a long way is not.
+        heavy, light = select(a.weight >= b.weight, (a, b), (b, a))
+        weights = heavy.weights.add(light.weight)
+        share = light.weight / nonzero(weights.value)
+        shift = (light.means.high - heavy.means.high) + (light.means.low - heavy.means.low)
+        between = stop_gradient(jnp.abs(shift) * jnp.sqrt(stop_gradient(heavy.weight * share)))
+        unit = jnp.maximum(jnp.maximum(a.unit, b.unit), between)
+        heavy_part, light_part, rest = (
+            jnp.square(x / nonzero(unit)) for x in (heavy.unit, light.unit, between)
+        )
+        squares = _times(heavy.squares, heavy_part).add(light.squares.value * light_part + rest)
+        return Tally(log_scale, weights, heavy.means.add(shift * share), squares, unit)
+
+    def _relative_to(self, log_scale: Array) -> "Tally":
+        root = jnp.exp(0.5 * (self.log_scale - log_scale))
+        return Tally(log_scale, _times(self.weights, root * root), self.means, self.squares, self.unit * root)
+
+    @property
+    def weight(self) -> Array:
+        """The sum of the relative weights: the count, if the draws are unweighted."""
+        return self.weights.value
+
+    @property
+    def mean(self) -> Array:
+        """The weighted mean of each column."""
+        return self.means.value
+
+    @property
+    def norm(self) -> Array:
+        """The square root of the sum of w (x - mean)^2."""
+        return self.unit * jnp.sqrt(self.squares.value)
+
+    @property
+    def deviation(self) -> Array:
+        """The unbiased-variance standard deviation of unweighted draws; NaN for a single one."""
+        return self.norm / jnp.sqrt(stop_gradient(self.weight) - 1)
+
+    @property
+    def stderr(self) -> Array:
+        """The standard error of the mean of independent, unweighted draws."""
+        return self.deviation / jnp.sqrt(stop_gradient(self.weight))
+
+
+def largest(log_weights: Array) -> Array:
+    """The shift that keeps `exp` in range: the largest log-weight, but finite if all weights are zero."""
+    return jnp.maximum(jnp.max(stop_gradient(log_weights)), jnp.finfo(log_weights.dtype).min)
+
+
+def nonzero(x: Array) -> Array:
+    """`x` as a divisor: 1 where it is 0."""
+    return jnp.where(x == 0, 1.0, x)
+
+
+def _times(total: Total, factor: Array) -> Total:
+    return Total(total.high * factor, total.low * factor)

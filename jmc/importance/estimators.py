@@ -1,0 +1,169 @@
+"""The plain and the self-normalised importance estimators, as summaries that merge block by block."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jax.lax import stop_gradient
+
+from jmc.core.averages import Average, rounding
+from jmc.core.status import Status, flag, union
+from jmc.core.tails import Extremes
+from jmc.core.tally import Tally, largest, nonzero
+from jmc.core.trees import pytree, replace
+
+# Below this effective sample size the delta method's interval covers too seldom.
+MIN_ESS = 30
+
+
+class Outcome(NamedTuple):
+    """An estimate by columns, with the function's standard deviation under the target."""
+
+    value: Array
+    stderr: Array
+    deviation: Array
+    status: Array
+
+
+@pytree
+class Plain:
+    """The estimator mean(w h), for a normalised target.
+
+    Attributes:
+        terms: The summary of w h.
+        squares: That of w h^2, whose mean gives the variance of h under the target.
+        support: That of whether w is positive.
+    """
+
+    terms: Average
+    squares: Tally
+    support: Tally
+
+    @staticmethod
+    def of(
+        values: Array, log_weights: Array, is_real: Array | None, total: int, check_tails: bool
+    ) -> "Plain":
+        """Summarise one block of `total` draws. Rows that are not real must have zero weight."""
+        terms = jnp.exp(log_weights)[:, None] * values
+        padding = None if is_real is None else jnp.where(is_real, 0.0, -jnp.inf).astype(terms.dtype)
+        is_covered = (jnp.max(log_weights) > -jnp.inf).astype(terms.dtype)
+        return Plain(
+            Average.of(terms, total, padding, check_tails),
+            Tally.of(stop_gradient(terms * values), padding),
+            Tally.of(is_covered.reshape(1, 1)),
+        )
+
+    def outcome(self, total: int, max_shape: float) -> Outcome:
+        """The estimate. Large weights where h is zero do no harm, so only the tails of w h are judged."""
+        tally, status = self.terms.tally, self.terms.flags(max_shape)
+        is_missed = (self.support.mean[0] == 0) & jnp.all(tally.mean == 0)
+        deviation = jnp.sqrt(jnp.maximum(self.squares.mean - stop_gradient(tally.mean) ** 2, 0.0))
+        return Outcome(
+            tally.mean, tally.stderr, deviation, jnp.where(is_missed, int(Status.ZERO_WEIGHTS), status)
+        )
+
+
+@pytree
+class Weights:
+    """What is kept of the weights themselves.
+
+    Attributes:
+        first: A tally under the weights w.
+        second: A tally under w^2.
+        extremes: The largest weights.
+    """
+
+    first: Tally
+    second: Tally
+    extremes: Extremes | None
+
+    @staticmethod
+    def of(values: Array, log_weights: Array, total: int, check_tails: bool) -> "Weights":
+        """Summarise one block of `total` draws."""
+        shift = largest(log_weights)
+        weights = jnp.exp(log_weights - shift)[:, None]
+        return Weights(
+            Tally.of(values, log_weights),
+            Tally.of(stop_gradient(values), 2 * stop_gradient(log_weights)),
+            Extremes.of(weights, total, shift) if check_tails else None,
+        )
+
+    @property
+    def ess(self) -> Array:
+        """Kish's effective sample size, (sum w)^2 / sum w^2."""
+        return stop_gradient(self.first.weight) ** 2 / self.second.weight
+
+    def flags(self, total: int, max_shape: float) -> Array:
+        """The flags that the weights earn, whatever the function."""
+        weight, shift = stop_gradient(self.first.weight), self.first.log_scale
+        flags = flag(self.ess < min(MIN_ESS, (total + 1) / 2), Status.LOW_ESS)
+        if self.extremes is not None:
+            mean = weight / float(total)
+            norm = jnp.sqrt(jnp.maximum(self.second.weight - weight * mean, 0.0))
+            # The shape does not depend on location, but the share of the variance in the tail does.
+            above_mean = jnp.log(jnp.maximum(jnp.exp(self.extremes.logs - shift) - mean, 0.0))
+            # While no weight is twice the mean, the shape of their tail is of no consequence.
+            matters = mean[None] < 0.5
+            count = jnp.asarray(float(total), mean.dtype)
+            tails = replace(self.extremes, logs=above_mean).flags(
+                count, jnp.log(norm)[None], matters, max_shape
+            )
+            flags |= tails[0] & int(Status.HEAVY_TAILS)
+        is_finite = jnp.isfinite(weight)
+        return jnp.select(
+            [~is_finite, weight == 0], [int(Status.NOT_FINITE), int(Status.ZERO_WEIGHTS)], flags
+        )
+
+
+@pytree
+class Ratio:
+    """The self-normalised estimator m = sum(w h) / sum(w).
+
+    Attributes:
+        weights: The tallies of h under w and w^2.
+        extremes: The largest of the delta method's terms, w (h - m).
+    """
+
+    weights: Weights
+    extremes: Extremes | None
+
+    @staticmethod
+    def of(values: Array, log_weights: Array, total: int, check_tails: bool) -> "Ratio":
+        """Summarise one block of `total` draws."""
+        weights = Weights.of(values, log_weights, total, check_tails)
+        shift = weights.first.log_scale
+        terms = jnp.exp(log_weights - shift)[:, None] * (values - weights.first.mean[None])
+        return Ratio(weights, Extremes.of(terms, total, shift) if check_tails else None)
+
+    def outcome(self, total: int, max_shape: float) -> Outcome:
+        """The estimate, whose variance by the delta method is sum(w^2 (h - m)^2) / (sum w)^2."""
+        first, second = stop_gradient((self.weights.first, self.weights.second))
+        gap = (second.means.high - first.means.high) + (second.means.low - first.means.low)
+        norm = jnp.hypot(second.norm, jnp.sqrt(second.weight) * gap)
+        deviation = first.norm / jnp.sqrt(nonzero(first.weight))
+        is_constant = ~(deviation > rounding(first.mean) / 100)
+        flags = flag(is_constant, Status.NO_VARIATION)
+        if self.extremes is not None:
+            relative = replace(self.extremes, logs=self.extremes.logs - first.log_scale)
+            count = jnp.asarray(float(total), norm.dtype)
+            flags |= relative.flags(count, jnp.log(norm), ~is_constant, max_shape)
+        flags = union(jnp.where(jnp.isfinite(first.mean), flags, int(Status.NOT_FINITE)))
+        status = jnp.where(first.weight == 0, 0, flags) | self.weights.flags(total, max_shape)
+        return Outcome(self.weights.first.mean, norm / first.weight, deviation, status)
+
+
+def summarise(
+    values: Array,
+    log_weights: Array,
+    *,
+    total: int,
+    self_normalize: bool,
+    check_tails: bool = True,
+    is_real: Array | None = None,
+) -> Plain | Ratio:
+    """Summarise one block of `total` draws for the chosen estimator. `is_real` is false for padding."""
+    dtype = jnp.result_type(values, log_weights)
+    values, log_weights = values.astype(dtype), log_weights.astype(dtype)
+    if self_normalize:
+        return Ratio.of(values, log_weights, total, check_tails)
+    return Plain.of(values, log_weights, is_real, total, check_tails)

@@ -1,0 +1,96 @@
+"""Four ways to turn weighted draws into unweighted ones, each in linear memory.
+
+Draw i should be chosen m w_i times on average. Laid end to end, these expected counts cover [0, m), and each
+method picks m points there. A float32 running sum of millions of weights would lose the small ones and round
+zero weights up, so positions are exact fixed-point numbers: a whole part, and a fraction of 2^32.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+
+class Positions(NamedTuple):
+    """Points on the line, as whole + fraction / 2^32."""
+
+    whole: Array
+    fraction: Array
+
+
+def systematic(key: Array, expected: Array, size: int) -> Array:
+    """One point in each unit interval, all at the same random offset."""
+    ends = _running_sum(expected)
+    return _repeat(ends.whole + (jax.random.bits(key, (), jnp.uint32) < ends.fraction), size)
+
+
+def stratified(key: Array, expected: Array, size: int) -> Array:
+    """One point in each unit interval, at independent offsets."""
+    ends = _running_sum(expected)
+    offsets = jax.random.bits(key, (size,), jnp.uint32).at[ends.whole].get(mode="clip")
+    return _repeat(ends.whole + (offsets < ends.fraction), size)
+
+
+def multinomial(key: Array, expected: Array, size: int) -> Array:
+    """Independent points."""
+    return _search(_running_sum(expected), _uniform_points(key, size, size))
+
+
+def residual(key: Array, expected: Array, size: int) -> Array:
+    """The whole part of each expected count for certain, and independent points for what is left."""
+    certain = jnp.floor(expected)
+    ends = jnp.cumsum(certain.astype(jnp.int32))
+    rest = _search(_running_sum(expected - certain), _uniform_points(key, size, size - ends[-1]))
+    return jnp.where(jnp.arange(size) < ends[-1], _repeat(ends, size), rest)
+
+
+METHODS: dict[str, Callable[[Array, Array, int], Array]] = {
+    method.__name__: method for method in (systematic, stratified, multinomial, residual)
+}
+
+
+def resample_indices(key: Array, log_weights: Array, size: int, method: str) -> Array:
+    """`size` indices chosen in proportion to the weights; all -1 if those are not valid."""
+    weights = jnp.exp(log_weights - jnp.max(log_weights))
+    total = jnp.sum(weights)
+    indices = METHODS[method](key, weights * (size / total), size)
+    # Rounding can leave the expected counts a hair short of `size`. A point in that gap goes to the heaviest.
+    indices = jnp.where(indices < weights.size, indices, jnp.argmax(weights).astype(jnp.int32))
+    return jnp.where(jnp.isfinite(total), indices, -1)
+
+
+def _running_sum(lengths: Array) -> Positions:
+    whole = jnp.floor(lengths)
+    fractions = ((lengths - whole) * 2.0**32).astype(jnp.uint32)
+    sums = jnp.cumsum(fractions, dtype=jnp.uint32)
+    # An unsigned sum wraps round exactly when it carries, and is then below what was just added.
+    return Positions(jnp.cumsum(whole.astype(jnp.int32) + (sums < fractions), dtype=jnp.int32), sums)
+
+
+def _repeat(ends: Array, size: int) -> Array:
+    """Index i in the places from ends[i - 1] up to ends[i]: each place counts the ends at or before it."""
+    marks = jnp.zeros(size, jnp.int32).at[ends].add(1, mode="drop", indices_are_sorted=True)
+    return jnp.cumsum(marks, dtype=jnp.int32)
+
+
+def _uniform_points(key: Array, size: int, length: Array | int) -> Positions:
+    whole_key, fraction_key = jax.random.split(key)
+    whole = jax.random.randint(whole_key, (size,), 0, length, jnp.int32)
+    return Positions(whole, jax.random.bits(fraction_key, (size,), jnp.uint32))
+
+
+def _search(ends: Positions, points: Positions) -> Array:
+    """How many of the ends lie at or before each point, by bisection."""
+    count = ends.whole.size
+    first_step = jnp.int32(1 << (count.bit_length() - 1))
+
+    def halve(level: Array, passed: Array) -> Array:
+        trial = passed + (first_step >> level.astype(jnp.int32))
+        whole, fraction = (part.at[trial - 1].get(mode="clip") for part in ends)
+        is_passed = (whole < points.whole) | ((whole == points.whole) & (fraction <= points.fraction))
+        return jnp.where(is_passed & (trial <= count), trial, passed)
+
+    passed: Array = jax.lax.fori_loop(0, count.bit_length(), halve, jnp.zeros_like(points.whole))
+    return passed

@@ -1,0 +1,71 @@
+"""Weighted draws from a proposal, with derivatives that draws of zero weight cannot spoil."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.lax import stop_gradient
+
+from jmc.core.averages import as_columns
+from jmc.core.steps import THRESHOLD_MESSAGE, find_steps, graft, support_bounds
+from jmc.core.tracing import no_gradient
+from jmc.core.trees import PyTree, select
+from jmc.distributions import adapter
+from jmc.distributions.adapter import DistributionLike
+
+
+def propose(
+    key: Array, logdensity_fn: Callable[[PyTree], Array], proposal: DistributionLike, size: int
+) -> tuple[PyTree, Array]:
+    """Draws x from the proposal q, and their log-weights log p(x) - log q(x).
+
+    What is estimated does not depend on q, so q and its draws are held fixed under differentiation.
+    """
+    draws = stop_gradient(adapter.draw(proposal, key, (size,)))
+    log_proposal = jax.vmap(lambda x: adapter.log_density(proposal, x))(draws)
+    return draws, log_densities(logdensity_fn, draws) - stop_gradient(log_proposal)
+
+
+def log_densities(
+    logdensity_fn: Callable[[PyTree], Array], draws: PyTree, counts: Array | bool = True
+) -> Array:
+    """The log-density of each draw that counts and -inf for the rest, with the derivative 0 where it is -inf."""
+    values = jnp.where(counts, stop_gradient(jax.vmap(logdensity_fn)(draws)), -jnp.inf)
+    return graft(values, _differentiable(logdensity_fn, draws, values > -jnp.inf)[:, 0])
+
+
+def values_on_support(fn: Callable[[PyTree], PyTree], draws: PyTree, log_weights: Array) -> Array:
+    """`fn` at each draw, as columns; 0 where the weight is zero, whatever `fn` gives there."""
+    counts = log_weights > -jnp.inf
+    values = jnp.where(counts[:, None], stop_gradient(as_columns(jax.vmap(fn)(draws))), 0.0)
+    return graft(values, _differentiable(fn, draws, counts))
+
+
+def _differentiable(fn: Callable[[PyTree], PyTree], draws: PyTree, counts: Array) -> Array:
+    """`fn` at the draws that count and 0 elsewhere, with no NaN from the others in its derivatives.
+
+    Masking the output is not enough, as reverse mode multiplies the mask's zero by that NaN. So a draw that
+    counts stands in for the others, and if there is none the parameters are masked too.
+    """
+    stand_in = stop_gradient(jax.tree.map(lambda leaf: leaf[jnp.argmax(counts)], draws))
+    converted, parameters = jax.closure_convert(lambda x: fn(x), stand_in)
+    parameters = select(jnp.any(counts), parameters, stop_gradient(parameters))
+    values = jax.vmap(lambda x, is_kept: converted(select(is_kept, x, stand_in), *parameters))(draws, counts)
+    return jnp.where(counts[:, None], as_columns(values), 0.0)
+
+
+def refuse_thresholds(value: PyTree, name: str, fn: Callable[[PyTree], PyTree], draw: PyTree) -> PyTree:
+    """Return `value`, but raise if a derivative would have to move a jump of `fn`."""
+    return no_gradient(value, find_steps(fn, draw).thresholds, THRESHOLD_MESSAGE.format(name))
+
+
+def refuse_moving_support(value: PyTree, proposal: DistributionLike) -> PyTree:
+    """Return `value`, but raise if a derivative would have to move the edge of the proposal's support."""
+    return no_gradient(
+        value,
+        support_bounds(proposal),
+        "a bound of the proposal's support is being differentiated, but importance sampling holds the "
+        "proposal fixed. If the proposal covers the target wherever the bound lies, apply "
+        "jax.lax.stop_gradient to the bound; if not, use jmc.expectation with the weight in the integrand",
+    )
