@@ -10,6 +10,7 @@ from jax import Array
 
 from jmc.core.arguments import check_callable, check_key
 from jmc.core.trees import PyTree
+from jmc.distributions.noise import bits
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -17,14 +18,17 @@ class Move:
     """A symmetric proposal. Called as `move(key, position)`, it returns a proposed position.
 
     Attributes:
-        draw: `draw(key, position, steps, runs)` gives noise whose leaves have the axes (steps, ..., runs).
+        num_words: `num_words(position)` is how many random words a step takes.
+        decode: `decode(words, position)` turns them into noise, using only the position's shape and dtype.
+            If it is None, the noise is a key.
         apply: `apply(noise, position, cooling)` gives one run's proposal, and its rise in energy or None.
             `cooling` is the temperature as a share of the first one.
         admits: `admits(position)` says whether a start is valid, and raises if its type or shape is not.
         requirement: What `admits` asks, in words.
     """
 
-    draw: Callable[[Array, PyTree, int, int], PyTree]
+    num_words: Callable[[PyTree], int]
+    decode: Callable[[Array, PyTree], PyTree] | None
     apply: Callable[[PyTree, PyTree, Array], tuple[PyTree, Array | None]]
     admits: Callable[[PyTree], Any] = lambda position: True
     requirement: str = ""
@@ -32,8 +36,11 @@ class Move:
     def __call__(self, key: Array, position: PyTree) -> PyTree:
         """Propose one position, as at the first temperature."""
         position = jax.tree.map(jnp.asarray, position)
-        noise = jax.tree.map(lambda leaf: leaf[0, ..., 0], self.draw(check_key(key), position, 1, 1))
-        return self.apply(noise, position, jnp.ones(()))[0]
+        return self.apply(self.noise(check_key(key), position), position, jnp.ones(()))[0]
+
+    def noise(self, key: Array, position: PyTree) -> PyTree:
+        """The noise of one step."""
+        return key if self.decode is None else self.decode(bits(key, (self.num_words(position),)), position)
 
 
 def as_move(move: Move | Callable[[Array, PyTree], Any]) -> Move:
@@ -55,7 +62,7 @@ def as_move(move: Move | Callable[[Array, PyTree], Any]) -> Move:
             )
         return jax.tree.map(_conform, proposal, position), rise
 
-    return Move(lambda key, position, steps, runs: jax.random.split(key, (steps, runs)), apply)
+    return Move(lambda position: 0, None, apply)
 
 
 def _conform(proposed: Any, current: Array) -> Array:

@@ -13,13 +13,13 @@ from jmc.core.arguments import require
 from jmc.core.bounds import flat_bounds, flat_like
 from jmc.core.tracing import no_gradient
 from jmc.core.trees import PyTree, ravel
+from jmc.distributions.noise import normal_from, uniform_from
 
 _GREEDY_COOLING = 1e-4  # how far a Gaussian step narrows at a temperature of 0
 
 
-def _index(key: Array, shape: tuple[int, ...], count: int) -> Array:
-    """Indices below `count`, each from one word of random bits."""
-    return (jax.random.bits(key, shape, jnp.uint32) % count).astype(jnp.int32)
+def _index(word: Array, count: int) -> Array:
+    return (word % count).astype(jnp.int32)
 
 
 def _check_array(position: PyTree, move: str) -> None:
@@ -47,10 +47,7 @@ def flip_bit() -> Move:
         is_flipped = jnp.arange(bits.size).reshape(bits.shape) == index
         return (bits.astype(bool) ^ is_flipped).astype(bits.dtype), None
 
-    def draw(key: Array, bits: Array, steps: int, runs: int) -> Array:
-        return _index(key, (steps, runs), bits.size)
-
-    return Move(draw, apply, admits, "hold only 0s and 1s")
+    return Move(lambda bits: 1, lambda words, bits: _index(words[0], bits.size), apply, admits, "hold only 0s and 1s")
 
 
 def two_opt(distances: ArrayLike | None = None) -> Move:
@@ -84,12 +81,8 @@ def two_opt(distances: ArrayLike | None = None) -> Move:
             raise ValueError(f"initial_position has {tour.size} cities, but distances has {shape[0]}")
         return jnp.all(jnp.sort(tour) == jnp.arange(tour.size))
 
-    def draw(key: Array, tour: Array, steps: int, runs: int) -> tuple[Array, Array]:
-        first_key, second_key = jax.random.split(key)
-        one, other = (
-            _index(first_key, (steps, runs), tour.size),
-            _index(second_key, (steps, runs), tour.size - 1),
-        )
+    def decode(words: Array, tour: Array) -> tuple[Array, Array]:
+        one, other = _index(words[0], tour.size), _index(words[1], tour.size - 1)
         other += other >= one
         return jnp.minimum(one, other), jnp.maximum(one, other)
 
@@ -103,7 +96,7 @@ def two_opt(distances: ArrayLike | None = None) -> Move:
         rise = (d[before, last] - d[before, first]) + (d[first, after] - d[last, after])
         return proposal, jnp.where(j - i == n - 1, 0, rise)
 
-    return Move(draw, apply, admits, "be a permutation of 0, ..., n - 1")
+    return Move(lambda tour: 2, decode, apply, admits, "be a permutation of 0, ..., n - 1")
 
 
 def gaussian(scale: PyTree = None, low: PyTree = -math.inf, high: PyTree = math.inf) -> Move:
@@ -135,13 +128,11 @@ def gaussian(scale: PyTree = None, low: PyTree = -math.inf, high: PyTree = math.
         is_valid = jnp.all((a <= x) & (x <= b) & (a < b))
         return is_valid if scale is None else is_valid & jnp.all(flat_like("scale", scale, position) > 0)
 
-    def draw(key: Array, position: PyTree, steps: int, runs: int) -> tuple[Array, Array]:
-        x = ravel(position)[0]
-        normal_key, index_key, power_key = jax.random.split(key, 3)
-        normal = jax.random.normal(normal_key, (steps, x.size, runs), x.dtype)
-        index = _index(index_key, (steps, 1, runs), 2 * x.size)
-        weight = jnp.where(index < x.size, index == jnp.arange(x.size)[None, :, None], x.size**-0.5)
-        return normal * weight.astype(x.dtype), jax.random.uniform(power_key, (steps, runs), x.dtype)
+    def decode(words: Array, position: PyTree) -> tuple[Array, Array]:
+        d, dtype = len(words) - 2, ravel(position)[0].dtype
+        index = _index(words[0], 2 * d)
+        weight = jnp.where(index < d, index == jnp.arange(d), d**-0.5)
+        return (weight * normal_from(words[2:])).astype(dtype), uniform_from(words[1]).astype(dtype)
 
     def apply(noise: tuple[Array, Array], position: PyTree, cooling: Array) -> tuple[PyTree, None]:
         (direction, power), (x, unravel), (a, b) = noise, ravel(position), flat_bounds(low, high, position)
@@ -152,7 +143,7 @@ def gaussian(scale: PyTree = None, low: PyTree = -math.inf, high: PyTree = math.
         moved = _reflect(x + widest * jnp.exp(power * jnp.log(cooling)).astype(x.dtype) * direction, a, b)
         return jax.tree.map(lambda new, old: new.astype(old.dtype), unravel(moved), position), None
 
-    return Move(draw, apply, admits, "lie between low and high")
+    return Move(lambda position: 2 + ravel(position)[0].size, decode, apply, admits, "lie between low and high")
 
 
 def _reflect(x: Array, low: Array, high: Array) -> Array:

@@ -21,13 +21,12 @@ def calibrate(key: Array, energy_fn: EnergyFn, move: Move, start: Point, num_ste
     dtype = start.energy.dtype
     zero = jnp.zeros((), dtype)
 
-    def descend(walk: Walk, step_key: Array) -> tuple[Walk, PyTree]:
-        noise = jax.tree.map(lambda leaf: leaf[0], draw_noise(step_key, move, start, 1, 1))
+    def descend(walk: Walk, noise: PyTree) -> tuple[Walk, PyTree]:
         moved, rise = step(energy_fn, move, walk, noise, zero, zero)
         is_rounding = abs(rise) <= 4 * jnp.finfo(dtype).eps * abs(walk.current.energy)
         return moved, jnp.where(is_rounding | jnp.isinf(rise), jnp.nan, abs(rise))
 
     length = min(max(num_steps // 10, 32), 1024)
-    _, changes = jax.lax.scan(descend, begin(start, 1), jax.random.split(key, length))
+    _, changes = jax.lax.scan(descend, begin(start, 1), draw_noise(key, move, start, length, 1))
     small, large = jnp.nan_to_num(jnp.nanquantile(changes, jnp.array([0.02, 0.9], dtype)), nan=1.0)
     return geometric(large, small / math.log(num_steps + 2), num_steps)

@@ -80,6 +80,7 @@ def anneal(
     if concrete(is_admitted) is not None and not is_admitted:
         raise ValueError(f"initial_position must {mover.requirement}")
 
+    @jax.jit  # traced once for its several uses
     def energy(position: PyTree) -> Array:
         value = energy_of(position)
         return value.astype(jnp.promote_types(value.dtype, jnp.float32))
@@ -90,13 +91,13 @@ def anneal(
 
     def search() -> Optimum:
         start = Point(position, energy(position))
-        pilot_key, runs_key = jax.random.split(key)
-        schedule = given or calibrate(pilot_key, energy, mover, start, num_steps)
+        keys = jax.random.split(key, 1 + num_batches)
+        schedule = given or calibrate(keys[0], energy, mover, start, num_steps)
         batches = jax.lax.map(
             lambda batch_key: _cool(
                 batch_key, energy, mover, start, schedule, num_steps, batch_size, trace_every
             ),
-            jax.random.split(runs_key, num_batches),
+            keys[1:],
         )
         found: Optimum = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:runs], batches)
         is_invalid = ~(jnp.isfinite(start.energy) & is_admitted)
@@ -126,16 +127,10 @@ def _cool(
 ) -> Optimum:
     """Anneal one batch of runs, a block of steps at a time."""
     dtype = start.energy.dtype
-    one_noise = jax.eval_shape(lambda: move.draw(key, start.position, 1, 1))
-    noise_size = max(leaf.size for leaf in jax.tree.leaves(one_noise))
+    noise_size = 1 + move.num_words(start.position)
     num_blocks = -(-num_steps // min(max(backend.block_elements() // (runs * noise_size), 16), _MAX_BLOCK))
     block = -(-num_steps // num_blocks)
-    _, own_rise = jax.eval_shape(
-        lambda noise: move.apply(
-            jax.tree.map(lambda leaf: leaf[0, ..., 0], noise), start.position, start.energy
-        ),
-        one_noise,
-    )
+    _, own_rise = jax.eval_shape(lambda key: move.apply(move.noise(key, start.position), *start), key)
 
     def temperature_at(t: Array) -> Array:
         return jnp.asarray(schedule(t), dtype)

@@ -18,6 +18,9 @@ from jmc.core.tracing import sampler
 from jmc.core.trees import replace
 from jmc.schedules import Schedule
 
+# More stages save arithmetic and cost compile time.
+_MIN_STAGE, _MAX_STAGES = 10, 4
+
 
 @sampler
 def select_variables(
@@ -119,13 +122,22 @@ def _unexplained(factor: Array, chosen: Array, negligible: float) -> Array:
     """1 - R^2 of the last column on the chosen ones, by modified Gram-Schmidt.
 
     Unlike the normal equations, this does not square the condition number, which float32 could not afford.
+    Column j of the factor is zero below row j, so each stage needs only one corner of it.
     """
 
-    def project_out(j: Array, columns: Array) -> Array:
-        column = columns[j]
-        length = jnp.sum(column**2)
-        weight = jnp.where(chosen[j] & (length > negligible), 1 / length, 0)
-        return columns - (weight * jnp.sum(columns * column[None], axis=1))[:, None] * column[None]
+    def project_out(columns: Array, pivot: tuple[Array, Array]) -> tuple[Array, None]:
+        j, is_chosen = pivot
+        column = columns[:, j]
+        products = jnp.matmul(column, columns, precision="highest")
+        is_new = is_chosen & (products[j] > negligible)
+        weight = is_new / jnp.where(is_new, products[j], 1)
+        return columns - jnp.outer(weight * column, products), None
 
-    residual = jax.lax.fori_loop(0, chosen.size, project_out, factor.T)[-1]
-    return jnp.sum(residual**2)
+    p, corner = chosen.size, factor[:0]
+    width = max(_MIN_STAGE, -(-p // _MAX_STAGES))
+    for first in range(0, p, width):
+        end = min(first + width, p)
+        corner = jnp.concatenate([corner, factor[first:end, first:]])
+        corner, _ = jax.lax.scan(project_out, corner, (jnp.arange(end - first), chosen[first:end]))
+        corner = corner[:, end - first :]
+    return jnp.sum(corner**2) + factor[-1, -1] ** 2

@@ -11,6 +11,7 @@ from jmc.annealing.move import Move
 from jmc.core.metropolis import accepts
 from jmc.core.status import Status, flag
 from jmc.core.trees import PyTree
+from jmc.distributions.noise import bits, uniform_from
 
 EnergyFn = Callable[[PyTree], Array]
 
@@ -38,10 +39,15 @@ def begin(start: Point, runs: int) -> Walk:
 
 
 def draw_noise(key: Array, move: Move, start: Point, steps: int, runs: int) -> tuple[PyTree, Array]:
-    """The move's noise, and the exponential thresholds of the acceptance rule, for a block of steps."""
-    move_key, threshold_key = jax.random.split(key)
-    uniform = jax.random.uniform(threshold_key, (steps, runs), start.energy.dtype)
-    return move.draw(move_key, start.position, steps, runs), -jnp.log(1 - uniform)
+    """The move's noise and the exponential thresholds of the acceptance rule, with axes (steps, ..., runs)."""
+    if (decode := move.decode) is None:
+        key, move_key = jax.random.split(key)
+    words = bits(key, (steps, 1 + move.num_words(start.position), runs))
+    thresholds = -jnp.log(uniform_from(words[:, 0])).astype(start.energy.dtype)
+    if decode is None:
+        return jax.random.split(move_key, (steps, runs)), thresholds
+    decode_runs = jax.vmap(lambda own: decode(own, start.position), in_axes=-1, out_axes=-1)
+    return jax.vmap(decode_runs)(words[:, 1:]), thresholds
 
 
 def step(
