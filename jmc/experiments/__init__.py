@@ -1,1 +1,5 @@
-"""Batch experiments."""
+"""Batch experiments: the `jmc` command, and `load`, which reads what it stored."""
+
+from jmc.experiments.stored import Experiment, load
+
+__all__ = ["Experiment", "load"]

@@ -1,0 +1,147 @@
+"""What the command shows: results on standard output, and progress on standard error."""
+
+import contextlib
+import json
+import sys
+import time
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any
+
+import jax
+from rich import box, progress
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from jmc.core.status import MESSAGES, Status
+from jmc.experiments.plan import spell
+from jmc.experiments.stored import plain
+from jmc.experiments.summary import Summary
+from jmc.problems import Problem
+
+_FORMATS = {"mean": ".7g", "sd": ".3g", "known": ".7g", "bias": ".2g", "rmse": ".3g", "coverage": ".1%"}
+
+
+def say(message: str) -> None:
+    """Tell the user how things are going."""
+    print(message, file=sys.stderr, flush=True)
+
+
+def devices() -> str:
+    """The devices in a few words."""
+    where = f" on {jax.process_count()} hosts" if jax.process_count() > 1 else ""
+    return f"{jax.device_count()} x {jax.devices()[0].device_kind}{where}"
+
+
+@contextlib.contextmanager
+def progress_of(label: str, done: int, total: int) -> Iterator[Callable[[int], None]]:
+    """Yield a function to call with each number of runs finished: it moves a bar, or writes to a log."""
+    console = Console(stderr=True)
+    if console.is_interactive:
+        columns = (
+            progress.SpinnerColumn(),
+            progress.TextColumn("{task.description}", markup=False),
+            progress.BarColumn(),
+            progress.MofNCompleteColumn(),
+            progress.TimeRemainingColumn(elapsed_when_finished=True),
+        )
+        with progress.Progress(*columns, console=console, refresh_per_second=4) as bar:
+            task = bar.add_task(label, completed=done, total=total)
+            yield lambda count: bar.advance(task, count)
+        return
+
+    start = last = time.monotonic()
+
+    def log(count: int) -> None:
+        nonlocal done, last
+        done, now = done + count, time.monotonic()
+        if 4 * done // total > 4 * (done - count) // total or now - last > 30:
+            say(f"{label}: {done:,} of {total:,} runs ({100 * done // total}%), {now - start:.1f} s")
+            last = now
+
+    yield log
+
+
+def print_json(value: Any) -> None:
+    """Print strict JSON."""
+    print(json.dumps(plain(value), indent=2, allow_nan=False, default=repr))
+
+
+def print_table(head: Sequence[str], rows: Iterable[Sequence[str]], text_columns: int = 1) -> None:
+    """Print a table whose first columns are text and whose others are numbers, which are never cut short."""
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
+    for position, name in enumerate(head):
+        table.add_column(name, justify="left" if position < text_columns else "right", overflow="fold")
+    for row in rows:
+        table.add_row(*map(Text, row))
+    may_wrap = text_columns == len(head) and sys.stdout.isatty()
+    Console(width=None if may_wrap else 10_000).print(table)
+
+
+def number(value: float | None, style: str) -> str:
+    """A table's cell; empty where there is no value."""
+    return "" if value is None else format(value, style)
+
+
+def print_summaries(summaries: list[Summary], expected: Status) -> None:
+    """Print a table for each point, and then what each flag means."""
+    for summary in summaries:
+        flags = ", ".join(f"{name} in {count:,}" for name, count in summary.flags.items())
+        place = f"{spell(summary.swept)}: " if summary.swept else ""
+        print(f"\n{place}{summary.runs:,} runs, {summary.failed:,} failed{f' ({flags})' if flags else ''}")
+        rows = summary.outputs
+        shown = [column for column in _FORMATS if any(row[column] is not None for row in rows.values())]
+        formats = {column: _FORMATS[column] for column in shown}
+        if any(row["count"] < summary.runs for row in rows.values()):
+            formats["count"] = ","
+        if rows:
+            cells = (
+                [name, *(number(row[c], style) for c, style in formats.items())] for name, row in rows.items()
+            )
+            print_table(["output", *formats], cells)
+        for line in summary.report:
+            print(line)
+    for bit, (cause, remedy) in MESSAGES.items():
+        if any(bit.name in summary.flags for summary in summaries):
+            print(
+                f"\n{bit.name}: {cause} {'This problem is there to show it.' if bit & expected else remedy}"
+            )
+
+
+def rate(per_second: float) -> str:
+    """A speed, in whole numbers unless it is slow."""
+    return f"{per_second:,.0f}" if per_second >= 100 else f"{per_second:.3g}"
+
+
+def print_demo(rows: list[dict[str, Any]]) -> None:
+    """Print the demo's table, and below it what each row is about."""
+    print()
+    print_table(
+        ["method", "device", "runs", "estimate", "stderr", "known", "runs/s"],
+        (
+            [
+                row["method"],
+                row["device"],
+                f"{row['runs']:,}",
+                number(row["estimate"], ".6g"),
+                number(row["stderr"], ".2g"),
+                number(row["known"], ".6g"),
+                rate(row["runs_per_second"]),
+            ]
+            for row in rows
+        ),
+        text_columns=2,
+    )
+    print("Each estimate is the mean over the runs. The speed leaves out compilation.")
+    for row in rows:
+        covered = number(row["coverage"], ".1%")
+        coverage = f" The runs' 95% intervals hold the known answer in {covered}." if covered else ""
+        print(f"\n{row['method']} (jmc run {row['problem']})")
+        for line in (row["summary"], f"{row['failed']:,} runs set a flag.{coverage}", *row["report"]):
+            print(f"  {line}")
+
+
+def print_problems(problems: list[Problem]) -> None:
+    """Print each problem's name, what it computes, and its parameters with their defaults."""
+    rows = ([problem.name, f"{problem.summary}\n{spell(problem.defaults)}".strip()] for problem in problems)
+    print_table(["problem", "what it computes, and its parameters"], rows, text_columns=2)

@@ -1,0 +1,35 @@
+"""How the command ends: its exit codes, and errors of one line."""
+
+import difflib
+import enum
+from collections.abc import Iterable
+
+
+class Exit(enum.IntEnum):
+    """The exit codes of `jmc`."""
+
+    SUCCESS = 0
+    FAILED_RUNS = 1
+    BAD_INPUT = 2
+    UNFINISHED = 3
+    INTERRUPTED = 130
+
+
+class InputError(ValueError):
+    """A fault in a config, a problem, a data file or a folder, which the user can mend."""
+
+
+def closest(name: object, choices: Iterable[str]) -> str | None:
+    """The choice that `name` most likely misspells or abbreviates, if any."""
+    folded = {choice.casefold(): choice for choice in choices}
+    word = str(name).casefold()
+    close = difflib.get_close_matches(word, folded, 1) or [c for c in folded if word and word in c]
+    return folded[close[0]] if close else None
+
+
+def suggest(name: object, choices: Iterable[str]) -> str:
+    """The likely fix for a `name` that is not among `choices`."""
+    choices = list(choices)
+    if close := closest(name, choices):
+        return f"did you mean {close!r}?"
+    return f"choose from {', '.join(choices)}" if choices else "remove it"

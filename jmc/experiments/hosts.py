@@ -1,0 +1,97 @@
+"""Devices and hosts. Each computes a share of every batch; only the first host touches the folder."""
+
+import contextlib
+import hashlib
+import os
+import signal
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+from jax.experimental import multihost_utils
+from numpy.typing import NDArray
+
+from jmc.experiments.errors import InputError
+
+
+def use_cores(count: int | None = None) -> None:
+    """Make a CPU device of each core, or `count` of them, since XLA runs a small loop on one core.
+
+    A number that the user chose stands, and so does that of a backend that is already running.
+    """
+    if jax.config.values["jax_num_cpu_devices"] > 0 or "device_count" in os.environ.get("XLA_FLAGS", ""):
+        return
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    with contextlib.suppress(RuntimeError):
+        jax.config.update("jax_num_cpu_devices", count or cores)
+
+
+def connect(coordinator: str | None, num_processes: int | None, process_id: int | None, detect: bool) -> None:
+    """Join the other hosts. JAX looks for a cluster only if `detect` asks it to."""
+    if not detect and (coordinator is None or num_processes is None or process_id is None):
+        raise InputError("give --coordinator, --num-processes and --process-id together, or --detect-cluster")
+    host, _, port = (coordinator or "").rpartition(":")
+    if coordinator is not None and not (host and port.isdecimal() and 0 < int(port) < 2**16):
+        raise InputError(f"--coordinator: write HOST:PORT, not {coordinator!r}")
+    if num_processes is not None and not 0 <= (process_id or 0) < num_processes:
+        raise InputError("--process-id: must be at least 0 and below --num-processes")
+    # Stopping is always safe, and a host that stopped gracefully would wait for the others.
+    jax.config.update("jax_enable_preemption_service", False)
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, signal.SIG_DFL)
+    jax.distributed.initialize(
+        coordinator,
+        num_processes,
+        process_id,
+        cluster_detection_method=None if detect else "deactivate",
+        # JAX would listen on every interface, even for a coordinator that only this machine can reach.
+        coordinator_bind_address=coordinator if host in ("127.0.0.1", "localhost", "[::1]") else None,
+    )
+
+
+@contextlib.contextmanager
+def working_partitioner() -> Iterator[None]:
+    """Compile with GSPMD where Shardy, the default, cannot take Philox's multiplication, as in JAX 0.10."""
+    if jax.__version_info__ >= (0, 12) or not jax.config.values["jax_use_shardy_partitioner"]:
+        yield
+        return
+    jax.config.update("jax_use_shardy_partitioner", False)
+    try:
+        yield
+    finally:
+        jax.config.update("jax_use_shardy_partitioner", True)
+
+
+def all_agree(text: str) -> bool:
+    """Whether every host passed the same text."""
+    if jax.process_count() == 1:
+        return True
+    digest = np.frombuffer(hashlib.sha256(text.encode()).digest(), np.uint32)
+    return bool(np.all(multihost_utils.process_allgather(digest) == digest))
+
+
+def broadcast(first: int = 0, second: int = 0) -> tuple[int, int]:
+    """The two numbers that the first host passed."""
+    if jax.process_count() > 1:
+        first, second = multihost_utils.broadcast_one_to_all(np.array([first, second], np.int32)).tolist()
+    return first, second
+
+
+def gather(arrays: Mapping[str, Array]) -> dict[str, NDArray[Any]]:
+    """Bring the shares of all devices to this host."""
+    # This wait can be interrupted, which the one inside a transfer cannot.
+    jax.block_until_ready(arrays)
+    if jax.process_count() > 1:
+        arrays = multihost_utils.process_allgather(arrays, tiled=True)
+    return {name: np.asarray(array) for name, array in arrays.items()}
+
+
+def memory_per_device() -> float:
+    """How many bytes one device can hold; infinite if that is unknown."""
+    if limit := (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit"):
+        return float(limit)
+    if jax.default_backend() == "cpu" and hasattr(os, "sysconf"):
+        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") / jax.local_device_count()
+    return float("inf")

@@ -1,0 +1,102 @@
+"""One compiled program, which does a batch of runs at any value of the swept floats."""
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+from jax.sharding import Mesh
+from numpy.typing import NDArray
+
+from jmc.core import backend
+from jmc.core.batching import fitting_batch_size, replicate
+from jmc.experiments import hosts
+from jmc.experiments.config import Config
+from jmc.experiments.outputs import outputs_of
+
+BATCH_BYTES = 2**25
+
+
+class Program:
+    """`run` with its static parameters fixed. Building one traces it, which finds most faults.
+
+    Attributes:
+        shapes: The shape and type of each output of one run, in the order that the run gives them.
+        width: How many runs to vectorise together.
+    """
+
+    def __init__(
+        self, run: Callable[..., Any], config: Config, static: Mapping[str, Any], floats: Mapping[str, float]
+    ) -> None:
+        self._config, self._floats = config, dict(floats)
+        self._compiled: Any = None
+        self.shapes: dict[str, jax.ShapeDtypeStruct] = {}
+
+        def one_run(key: Array, floats: dict[str, Array]) -> dict[str, Array]:
+            outputs = outputs_of(run(key, **static, **floats))
+            self.shapes = {name: jax.ShapeDtypeStruct(x.shape, x.dtype) for name, x in outputs.items()}
+            return outputs
+
+        self._run = jax.jit(one_run)
+        self.width = fitting_batch_size(self._run, jax.eval_shape(lambda: root_key(config)), self._floats)
+
+    @property
+    def bytes_per_run(self) -> int:
+        """How much one run stores."""
+        return sum(math.prod(x.shape) * x.dtype.itemsize for x in self.shapes.values())
+
+    def default_batch_size(self, runs: int) -> int:
+        """About a sixteenth of the runs, but enough to keep each device busy, and little to lose or hold."""
+        devices = jax.device_count()
+        least, most = (64, 1024) if backend.on_cpu() else (4096, 65536)
+        share = min(max(runs // (16 * devices), min(least, self.width)), most)
+        share = max(1, min(share, BATCH_BYTES // (self.bytes_per_run * devices)))
+        num_batches = -(-runs // (share * devices))
+        return -(-runs // (num_batches * devices)) * devices
+
+    def compile(self, batch_size: int) -> None:
+        """Compile for batches of this size, unless that is done. A shorter batch is cut from a full one."""
+        if self._compiled is not None:
+            return
+        devices = jax.device_count()
+        mesh = Mesh(np.array(jax.devices()), (backend.AXIS,)) if devices > 1 else None
+        padded = -(-batch_size // devices) * devices  # equal shares, so that devices exchange nothing
+
+        def batch(key_data: Array, first: Array, floats: dict[str, Array]) -> Any:
+            key = jax.random.wrap_key_data(key_data, impl=self._config.key_impl)
+            return replicate(
+                lambda key: self._run(key, floats),
+                key,
+                padded,
+                batch_size=self.width,
+                mesh=mesh,
+                first_run=first,
+            )
+
+        self._key_data = np.asarray(jax.random.key_data(root_key(self._config)))
+        with hosts.working_partitioner():
+            compiled = jax.jit(batch).lower(self._key_data, np.uint32(0), self._floats).compile()
+        if memory := compiled.memory_analysis():
+            needed, limit = memory.temp_size_in_bytes + memory.output_size_in_bytes, hosts.memory_per_device()
+            if needed > limit:
+                raise MemoryError(
+                    f"a batch needs {needed / 1e9:,.1f} GB on a device that has {limit / 1e9:,.1f} GB; "
+                    "lower the sizes under [params], or batch_size"
+                )
+        self._compiled = compiled
+
+    def release(self) -> None:
+        """Drop the compiled code, of which a process can hold only so much."""
+        self._compiled = None
+
+    def __call__(self, first: int, floats: Mapping[str, float]) -> dict[str, NDArray[Any]]:
+        """The outputs of the batch that begins with run number `first`."""
+        outputs = hosts.gather(self._compiled(self._key_data, np.uint32(first), dict(floats)))
+        return {name: outputs[name] for name in self.shapes}
+
+
+def root_key(config: Config) -> Array:
+    """The key from which run i takes `fold_in(key, i)`, at every point of the sweep."""
+    return jax.random.key(config.seed, impl=config.key_impl)

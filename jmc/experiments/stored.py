@@ -1,0 +1,173 @@
+"""Reading an experiment's folder. Every later release must read format 1; see docs/experiments.md."""
+
+import json
+import math
+import os
+import pathlib
+import re
+import zipfile
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jmc.experiments.errors import InputError, suggest
+
+FORMAT = 1
+MANIFEST = "experiment.json"
+
+
+def plain(value: Any) -> Any:
+    """`value` as strict JSON can hold it: an infinity becomes the text "inf" or "-inf", and NaN null."""
+    if isinstance(value, Mapping):
+        return {key: plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    if isinstance(value, np.ndarray | np.generic):
+        return plain(value.tolist())
+    if isinstance(value, float) and not math.isfinite(value):
+        return None if math.isnan(value) else str(value)
+    return value
+
+
+def read_manifest(folder: pathlib.Path) -> dict[str, Any]:
+    """The folder's description of its experiment."""
+    path = folder / MANIFEST
+    if not path.is_file():
+        raise FileNotFoundError(
+            f"{folder} has no {MANIFEST}; name the folder that was given to jmc run --out"
+        )
+    try:
+        manifest = json.loads(path.read_bytes())
+        if manifest["format"] <= FORMAT:
+            return {key: manifest[key] for key in ("config", "points", "identity", "environments")}
+    except (ValueError, KeyError, TypeError):
+        raise InputError(f"{path} is damaged, or was not written by jmc") from None
+    raise InputError(f"{folder} has format {manifest['format']}, which needs a newer release of jmc")
+
+
+def batch_path(folder: pathlib.Path, point: int, first: int, stop: int) -> pathlib.Path:
+    """The file of the runs from `first` up to, but not including, `stop`."""
+    return folder / "runs" / f"{point:05d}" / f"{first:010d}-{stop:010d}.npz"
+
+
+def stored_ranges(folder: pathlib.Path, point: int) -> list[tuple[int, int]]:
+    """The first run and the stop of each batch of a point, in order."""
+    place = batch_path(folder, point, 0, 0).parent
+    matches = (
+        re.fullmatch(r"(\d{10})-(\d{10})\.npz", name)
+        for name in (os.listdir(place) if place.is_dir() else ())
+    )
+    ranges = sorted((int(match[1]), int(match[2])) for match in matches if match)
+    if any(ranges[i][1] > ranges[i + 1][0] for i in range(len(ranges) - 1)):
+        raise InputError(f"{place} holds some runs twice; delete that folder, and jmc run will redo it")
+    return ranges
+
+
+def read_batches(
+    folder: pathlib.Path, point: int, names: Iterable[str] | None = None
+) -> Iterator[dict[str, NDArray[Any]]]:
+    """The named outputs, or all, of one batch after another."""
+    for first, stop in stored_ranges(folder, point):
+        path = batch_path(folder, point, first, stop)
+        try:
+            with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
+                batch = {name: archive[name] for name in (archive.files if names is None else names)}
+        except (zipfile.BadZipFile, EOFError, KeyError, ValueError):
+            raise InputError(f"{path} is damaged; delete it, and the same jmc run will redo it") from None
+        yield batch
+
+
+class Experiment(Mapping[str, NDArray[Any]]):
+    """The stored runs, by output name. An output is read from the disk each time it is asked for.
+
+    An array has the axes (run, ...), or (point, run, ...) if there is a sweep.
+
+    Attributes:
+        config: The config, as a dict.
+        points: The swept parameters at each point, the last one varying fastest.
+        environments: The package versions, devices and batch size of each set-up that added runs.
+    """
+
+    def __init__(self, folder: pathlib.Path, manifest: dict[str, Any], chosen: Sequence[int] | int) -> None:
+        self._folder, self._manifest, self._is_sweep = folder, manifest, not isinstance(chosen, int)
+        self._chosen = [chosen] if isinstance(chosen, int) else chosen
+        self.config: dict[str, Any] = manifest["config"]
+        self.points: list[dict[str, Any]] = [manifest["points"][i]["swept"] for i in self._chosen]
+        self.environments: list[dict[str, Any]] = manifest["environments"]
+
+    def at(self, **swept: Any) -> "Experiment":
+        """The points with these swept values. Naming every swept parameter drops the axis of points."""
+        for name, value in swept.items():
+            if name not in self.config["sweep"]:
+                raise KeyError(f"{name!r} was not swept; {suggest(name, self.config['sweep'])}")
+            if all(point[name] != plain(value) for point in self.points):
+                raise KeyError(f"no point has {name}={value!r}; the sweep has {self.config['sweep'][name]}")
+        pairs = zip(self._chosen, self.points, strict=True)
+        chosen = [i for i, point in pairs if all(point[name] == plain(swept[name]) for name in swept)]
+        return Experiment(self._folder, self._manifest, chosen[0] if len(chosen) == 1 else chosen)
+
+    def __getitem__(self, name: str) -> NDArray[Any]:
+        if name not in self:
+            raise KeyError(f"no output is called {name!r}; {suggest(name, self)}")
+        layouts = [self._manifest["points"][i]["outputs"].get(name) for i in self._chosen]
+        counts = [count_stored(self._folder, i) for i in self._chosen]
+        if None in layouts or len({(n, *each["shape"]) for n, each in zip(counts, layouts, strict=True)}) > 1:
+            raise ValueError(f"{name!r} differs in shape from point to point; pick one with .at(**points[i])")
+        dtype = np.result_type(*{layout["dtype"] for layout in layouts})
+        values = np.empty((len(counts), counts[0], *layouts[0]["shape"]), dtype)
+        for row, point in zip(values, self._chosen, strict=True):
+            filled = 0
+            for batch in read_batches(self._folder, point, [name]):
+                part = batch[name][: len(row) - filled]  # a running experiment may have added more
+                row[filled : filled + len(part)] = part
+                filled += len(part)
+        return values if self._is_sweep else values[0]
+
+    def _names(self) -> dict[str, None]:
+        return {name: None for i in self._chosen for name in self._manifest["points"][i]["outputs"]}
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._names()
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._names())
+
+    def __len__(self) -> int:
+        return len(self._names())
+
+    def __repr__(self) -> str:
+        points = f", points={len(self.points)}" if self._is_sweep else ""
+        problem, runs = self.config["problem"], self.config["runs"]
+        return f"Experiment({problem!r}{points}, runs={runs}, outputs={list(self)})"
+
+
+def count_stored(folder: pathlib.Path, point: int) -> int:
+    """How many runs of a point are stored."""
+    return sum(stop - first for first, stop in stored_ranges(folder, point))
+
+
+def load(folder: str | os.PathLike[str], *, partial: bool = False) -> Experiment:
+    """Open the folder that `jmc run --out` wrote. `load(folder)["value"]` is that output of every run.
+
+    Args:
+        folder: The experiment's folder.
+        partial: Accept an unfinished experiment, and give the runs that it has so far.
+
+    >>> import contextlib, io, tempfile, jmc, jmc.experiments.cli
+    >>> with tempfile.TemporaryDirectory() as out, contextlib.redirect_stdout(io.StringIO()):
+    ...     code = jmc.experiments.cli.main(["run", "normal_tail", "--set", "runs=4", "--out", out])
+    ...     values = jmc.load(out)["value"]
+    >>> values.shape
+    (4,)
+    """
+    path = pathlib.Path(folder).expanduser().absolute()
+    manifest = read_manifest(path)
+    points = range(len(manifest["points"]))
+    done, total = sum(count_stored(path, point) for point in points), manifest["config"]["runs"] * len(points)
+    if done < total and not partial:
+        raise ValueError(
+            f"{folder} holds {done:,} of {total:,} runs; resume it with jmc run, or pass partial=True"
+        )
+    return Experiment(path, manifest, points if manifest["config"]["sweep"] else 0)
