@@ -1,13 +1,16 @@
 """Finding the jumps in a function, across which automatic differentiation sees no change."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jmc.core.tracing import no_gradient
 from jmc.core.trees import PyTree
+
+T = TypeVar("T")
 
 _DRAW = 0  # the number of the draw among a function's sources; closed-over values follow
 _STAIRCASES = frozenset({"floor", "ceil", "round", "sign"})
@@ -19,11 +22,13 @@ class Steps(NamedTuple):
     Attributes:
         in_draw: Some output is built from a step function of the draw, such as an indicator.
         is_flat: Some output changes with the draw only by such steps.
+        is_piecewise: Some output has a step or a branch in the draw, where it may or may not jump.
         thresholds: The closed-over values that reach some output only by moving a step.
     """
 
     in_draw: bool
     is_flat: bool
+    is_piecewise: bool
     thresholds: list[Array]
 
 
@@ -32,6 +37,7 @@ class _Dependence(NamedTuple):
 
     smooth: frozenset[int] = frozenset()
     jumps: frozenset[int] = frozenset()
+    is_piecewise: bool = False
 
 
 def find_steps(fn: Callable[[PyTree], PyTree], draw: PyTree) -> Steps:
@@ -50,7 +56,19 @@ def find_steps(fn: Callable[[PyTree], PyTree], draw: PyTree) -> Steps:
     outputs = _propagate(program, inputs)
     hidden = set().union(*(output.jumps - output.smooth for output in outputs))
     thresholds = [value for i, value in enumerate(closed_over, 1) if i in hidden]
-    return Steps(any(_DRAW in output.jumps for output in outputs), _DRAW in hidden, thresholds)
+    in_draw = any(_DRAW in output.jumps for output in outputs)
+    return Steps(in_draw, _DRAW in hidden, any(output.is_piecewise for output in outputs), thresholds)
+
+
+def refuse_thresholds(value: T, name: str, fn: Callable[[PyTree], PyTree], draw: PyTree) -> T:
+    """Return `value`, but raise `TypeError` if a derivative would have to move a jump of `fn`."""
+    return no_gradient(
+        value,
+        find_steps(fn, draw).thresholds,
+        f"{name} jumps where the draw crosses a value that is being differentiated, as in x > threshold, "
+        "and no draw can see that derivative. Move the parameter into the distribution or the limits, "
+        "smooth the step, or integrate it out with rao_blackwell",
+    )
 
 
 def _propagate(program: Any, inputs: Sequence[_Dependence]) -> list[_Dependence]:
@@ -79,13 +97,13 @@ def _apply(equation: Any, arguments: Sequence[_Dependence], result: Any) -> _Dep
     # A step that the draw does not cross is a constant, for almost every value of the parameters.
     crossed = smooth | jumps if _DRAW in smooth | jumps else none
     if name in _STAIRCASES or not _is_float(result):
-        return _Dependence(jumps=crossed)
+        return _Dependence(none, crossed, bool(crossed))
     if name == "rem":
-        return _Dependence(smooth, crossed)
+        return _Dependence(smooth, crossed, bool(crossed))
     inherited = none.union(
         *(a.jumps for a, v in zip(arguments, equation.invars, strict=True) if _is_float(v))
     )
-    return _Dependence(smooth, inherited | (jumps - smooth))
+    return _Dependence(smooth, inherited | (jumps - smooth), any(a.is_piecewise for a in arguments))
 
 
 def _is_float(variable: Any) -> bool:
@@ -94,12 +112,8 @@ def _is_float(variable: Any) -> bool:
 
 def support_bounds(dist: Any) -> list[Any]:
     """The parameters of a distribution that say where its density jumps to zero, as far as they are known."""
-    holders = [dist, getattr(dist, "support", None)]
-    bounds = [
-        getattr(h, name, None) for h in holders for name in ("low", "high", "lower_bound", "upper_bound")
-    ]
-    if type(dist).__name__ == "Exponential":
-        bounds.append(getattr(dist, "loc", None))
+    support = getattr(dist, "support", None)
+    bounds = [support, getattr(dist, "low", None), getattr(dist, "high", None)]
     for name in ("components", "dist", "base_dist", "distribution"):
         parts = getattr(dist, name, ())
         bounds += [support_bounds(part) for part in (parts if isinstance(parts, tuple | list) else [parts])]
@@ -115,10 +129,3 @@ def graft(value: Array, carrier: Array) -> Array:
 @graft.defjvp
 def _graft_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
     return graft(*primals), tangents[1]
-
-
-THRESHOLD_MESSAGE = (
-    "{} jumps where the draw crosses a value that is being differentiated, as in x > threshold, and no "
-    "draw can see that derivative. Move the parameter into the distribution (x - threshold > 0 for a shifted "
-    "one), smooth the step, or integrate it out with rao_blackwell"
-)

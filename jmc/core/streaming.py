@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import DTypeLike
 
 from jmc.core import backend
 from jmc.core.batching import fitting_batch_size
@@ -52,6 +53,11 @@ class Blocks:
         """Which items of a block are not padding; None if no block has any."""
         last = self.total - (self.count - 1) * self.size
         return None if last == self.size else (index < self.count - 1) | (jnp.arange(self.size) < last)
+
+
+def padding(is_real: Array | None, dtype: DTypeLike) -> Array | None:
+    """Log-weights that leave out the padding of a block; None if there is none."""
+    return None if is_real is None else jnp.where(is_real, 0.0, -jnp.inf).astype(dtype)
 
 
 def stream(summarise: Callable[[Array], T], num_blocks: int) -> T:

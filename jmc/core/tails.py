@@ -113,10 +113,14 @@ class Extremes:
         return jnp.where(matters, map_in_batches(judge, (self.logs.T, log_norm), batch_size), 0)
 
 
+def carriers(sizes: Array) -> Array:
+    """How many of the terms along the first axis carry their sum, in effect: (sum x)^2 / sum x^2."""
+    return jnp.sum(sizes, axis=0) ** 2 / jnp.sum(sizes**2, axis=0)
+
+
 def _judge(log_top: Array, length: Array, log_norm: Array, max_shape: float) -> Array:
     """The flags of one sum, given the logs of its largest terms in falling order."""
     top = jnp.where(jnp.arange(log_top.size) < length, jnp.exp(log_top - log_top[0]), 0.0)
-    carriers = jnp.sum(top) ** 2 / jnp.sum(top**2)
     # Terms far below the tenth largest are the body, not the tail. Fitted together with it, they would make
     # any rare event or narrow peak look heavy-tailed, however bounded.
     log_cutoff = jnp.maximum(log_top[length.astype(int)], log_top[min(9, log_top.size - 1)] - math.log(10))
@@ -126,5 +130,5 @@ def _judge(log_top: Array, length: Array, log_norm: Array, max_shape: float) -> 
     # infinite. If they are many, a large shape comes from ties or from a plateau below the maximum.
     freedom = jnp.exp(4 * (log_norm - log_top[0])) / jnp.sum(top**4)
     is_heavy = (count >= 5) & (shape > max_shape) & (freedom < length / 4)
-    is_sparse = carriers < jnp.minimum(MIN_CARRIERS, length / 4)
+    is_sparse = carriers(top) < jnp.minimum(MIN_CARRIERS, length / 4)
     return flag(is_heavy, Status.HEAVY_TAILS) | flag(is_sparse, Status.LOW_ESS)

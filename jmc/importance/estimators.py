@@ -8,6 +8,7 @@ from jax.lax import stop_gradient
 
 from jmc.core.averages import Average, rounding
 from jmc.core.status import Status, flag, union
+from jmc.core.streaming import padding
 from jmc.core.tails import Extremes
 from jmc.core.tally import Tally, largest, nonzero
 from jmc.core.trees import pytree, replace
@@ -45,11 +46,11 @@ class Plain:
     ) -> "Plain":
         """Summarise one block of `total` draws. Rows that are not real must have zero weight."""
         terms = jnp.exp(log_weights)[:, None] * values
-        padding = None if is_real is None else jnp.where(is_real, 0.0, -jnp.inf).astype(terms.dtype)
+        mask = padding(is_real, terms.dtype)
         is_covered = (jnp.max(log_weights) > -jnp.inf).astype(terms.dtype)
         return Plain(
-            Average.of(terms, total, padding, check_tails),
-            Tally.of(stop_gradient(terms * values), padding),
+            Average.of(terms, total, mask, check_tails),
+            Tally.of(stop_gradient(terms * values), mask),
             Tally.of(is_covered.reshape(1, 1)),
         )
 

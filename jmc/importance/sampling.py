@@ -10,6 +10,7 @@ from jmc.core.arguments import check_callable, check_size, scalar_valued
 from jmc.core.averages import make_estimate
 from jmc.core.results import Estimate, count_array
 from jmc.core.streaming import Blocks, block_size, example_draw, stream
+from jmc.core.steps import refuse_thresholds
 from jmc.core.tails import MAX_SHAPE
 from jmc.core.tracing import sampler
 from jmc.core.trees import PyTree
@@ -17,7 +18,7 @@ from jmc.distributions import adapter
 from jmc.distributions.adapter import DistributionLike
 from jmc.importance.estimators import Plain, Ratio, summarise
 from jmc.importance.weighted import WeightedSample
-from jmc.importance.weights import propose, refuse_moving_support, refuse_thresholds, values_on_support
+from jmc.importance.weights import propose, refuse_moving_support, values_on_support
 
 
 @sampler

@@ -13,6 +13,7 @@ from jax.typing import ArrayLike
 from jmc.core.arguments import check_callable, check_choice, check_key, check_size, require, scalar_valued
 from jmc.core.averages import FATAL, make_estimate, shaped_like
 from jmc.core.results import Estimate, Result, count_array
+from jmc.core.steps import refuse_thresholds
 from jmc.core.tails import MAX_SHAPE
 from jmc.core.tally import Tally, largest, nonzero
 from jmc.core.tracing import compiled, no_gradient
@@ -22,7 +23,7 @@ from jmc.diagnostics.pareto import pareto_k, pareto_smooth
 from jmc.importance.estimators import Outcome, Weights, summarise
 from jmc.importance.quantiles import weighted_quantiles
 from jmc.importance.resampling import METHODS, resample_indices
-from jmc.importance.weights import log_densities, refuse_thresholds, values_on_support
+from jmc.importance.weights import log_densities, values_on_support
 
 T = TypeVar("T")
 
@@ -153,7 +154,7 @@ class WeightedSample(Result):
             num_samples: How many to choose. More than `ess` adds mostly repeats.
             method: "systematic", "stratified", "residual" or "multinomial". The last gives independent draws;
                 the others vary less, and keep the order of `samples`, with repeats side by side.
-            return_counts: Also return how often each draw was chosen. Those above 0 are the distinct survivors.
+            return_counts: Also return how often each draw was chosen. The survivors are those above 0.
 
         Returns:
             The draws, all NaN (or -1) if the weights are not valid; with `return_counts`, (draws, counts).
@@ -249,7 +250,7 @@ class WeightedSample(Result):
 
 
 _NO_QUANTILE_GRADIENT = (
-    "a weighted quantile is one of the draws, so it jumps as the weights change and has no useful derivative. "
+    "a weighted quantile is one of the draws, so it moves in jumps and has no useful derivative. "
     "Differentiate an expectation instead, or apply jax.lax.stop_gradient to the sample first"
 )
 _NO_RESAMPLING_GRADIENT = (

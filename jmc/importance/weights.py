@@ -8,8 +8,8 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from jmc.core.averages import as_columns
-from jmc.core.steps import THRESHOLD_MESSAGE, find_steps, graft, support_bounds
-from jmc.core.tracing import no_gradient
+from jmc.core.steps import graft, support_bounds
+from jmc.core.tracing import detached, no_gradient
 from jmc.core.trees import PyTree, select
 from jmc.distributions import adapter
 from jmc.distributions.adapter import DistributionLike
@@ -22,7 +22,7 @@ def propose(
 
     What is estimated does not depend on q, so q and its draws are held fixed under differentiation.
     """
-    draws = stop_gradient(adapter.draw(proposal, key, (size,)))
+    draws = detached(lambda: adapter.draw(proposal, key, (size,)))[0]
     log_proposal = jax.vmap(lambda x: adapter.log_density(proposal, x))(draws)
     return draws, log_densities(logdensity_fn, draws) - stop_gradient(log_proposal)
 
@@ -30,7 +30,7 @@ def propose(
 def log_densities(
     logdensity_fn: Callable[[PyTree], Array], draws: PyTree, counts: Array | bool = True
 ) -> Array:
-    """The log-density of each draw that counts and -inf for the rest, with the derivative 0 where it is -inf."""
+    """The log-density of each draw that counts and -inf for the rest. Where it is -inf its derivative is 0."""
     values = jnp.where(counts, stop_gradient(jax.vmap(logdensity_fn)(draws)), -jnp.inf)
     return graft(values, _differentiable(logdensity_fn, draws, values > -jnp.inf)[:, 0])
 
@@ -53,11 +53,6 @@ def _differentiable(fn: Callable[[PyTree], PyTree], draws: PyTree, counts: Array
     parameters = select(jnp.any(counts), parameters, stop_gradient(parameters))
     values = jax.vmap(lambda x, is_kept: converted(select(is_kept, x, stand_in), *parameters))(draws, counts)
     return jnp.where(counts[:, None], as_columns(values), 0.0)
-
-
-def refuse_thresholds(value: PyTree, name: str, fn: Callable[[PyTree], PyTree], draw: PyTree) -> PyTree:
-    """Return `value`, but raise if a derivative would have to move a jump of `fn`."""
-    return no_gradient(value, find_steps(fn, draw).thresholds, THRESHOLD_MESSAGE.format(name))
 
 
 def refuse_moving_support(value: PyTree, proposal: DistributionLike) -> PyTree:

@@ -1,0 +1,189 @@
+"""Integrals over boxes, whose sides may be infinite, as means over the unit cube."""
+
+import math
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.lax import stop_gradient
+
+from jmc.core.arguments import check_callable, check_size, concrete, require
+from jmc.core.averages import as_columns, shaped_like
+from jmc.core.results import Estimate
+from jmc.core.status import Status
+from jmc.core.steps import find_steps, graft, refuse_thresholds
+from jmc.core.streaming import Blocks, block_size, padding, stream
+from jmc.core.tally import Tally
+from jmc.core.tracing import compiled, sampler
+from jmc.core.trees import PyTree, as_float, invalidate, replace
+from jmc.distributions import Uniform
+from jmc.distributions.base import Parameter
+from jmc.integration.estimator import Estimator
+
+MAX_CELLS = 2**31 - 1
+
+
+@sampler
+def integrate(
+    key: Array,
+    fn: Callable[[Array], PyTree],
+    low: Parameter,
+    high: Parameter,
+    *,
+    num_samples: int,
+    method: str = "iid",
+) -> Estimate:
+    """Estimate the integral of `fn` over a box, as its volume times the mean of `fn` at uniform points.
+
+    An infinite side is mapped to a finite one by x = low + (1 - u) / u, or on the whole line by
+    x = (u - 1/2) / (u (1 - u)). That suits an integrand whose mass lies within about 10 of the finite limit,
+    or of 0, and which falls at least as fast as 1 / x^2; otherwise shift and rescale it first.
+
+    The value can be differentiated in the limits and in whatever `fn` closes over.
+
+    Args:
+        key: A PRNG key.
+        fn: A function of one point, shaped like the limits, that returns an array or a pytree.
+        low: The lower limit of each coordinate.
+        high: The upper limits, which broadcast against `low`.
+        num_samples: How many evaluations of `fn`.
+        method: "iid", "antithetic", "stratified" or "sobol", as for `expectation`.
+
+    >>> import jax, jax.numpy as jnp, jmc
+    >>> area = jmc.integrate(
+    ...     jax.random.key(0), lambda x: jnp.exp(-x * x), -jnp.inf, jnp.inf, num_samples=4096, method="sobol")
+    >>> print(f"{area.value ** 2:.2f}")
+    3.14
+
+    Reference: Metropolis and Ulam (1949), The Monte Carlo method.
+    """
+    box = Box(fn, low, high)
+    cube = Uniform(np.zeros(box.low.shape, box.low.dtype), np.ones(box.low.shape, box.low.dtype))
+    estimator = Estimator(key, box.integrand, cube, num_samples, method, gradient="pathwise")
+    estimator.is_flat = box.steps.is_flat
+    estimate = estimator.run()
+    value = refuse_thresholds(estimate.value, "fn", fn, box.low)
+    value, stderr, ess = invalidate(~box.is_valid, (value, estimate.stderr, estimate.ess))
+    status = jnp.where(box.is_valid, estimate.status, int(Status.INVALID_PARAMETER))
+    return replace(estimate, value=value, stderr=stderr, ess=ess, status=status)
+
+
+def midpoint(fn: Callable[[Array], PyTree], low: Parameter, high: Parameter, *, num_cells: int) -> PyTree:
+    """Integrate `fn` over a box by the midpoint rule, the deterministic baseline.
+
+    With n = num_cells^d evaluations in d dimensions, the error falls as n^(-2/d) for a smooth integrand, so
+    Monte Carlo's n^(-1/2) wins beyond four dimensions. There is no error bar.
+
+    Args:
+        fn: A function of one point, shaped like the limits, that returns an array or a pytree.
+        low: The lower limit of each coordinate. Infinite limits are mapped as in `integrate`.
+        high: The upper limits, which broadcast against `low`.
+        num_cells: How many cells along each axis. A grid of 2^31 cells or more is refused.
+
+    >>> import jmc
+    >>> print(f"{jmc.midpoint(lambda x: 3 * x**2, 0.0, 2.0, num_cells=10):.2f}")
+    7.98
+    """
+    num_cells = check_size("num_cells", num_cells)
+
+    def run() -> PyTree:
+        box = Box(fn, low, high)
+        dimension = box.low.size
+        if dimension * math.log2(num_cells) > 32 or num_cells**dimension > MAX_CELLS:
+            raise ValueError(
+                f"num_cells={num_cells} in {dimension} dimensions makes a grid of {num_cells}^{dimension} "
+                "cells, too many to finish; use fewer, or jmc.integrate"
+            )
+        blocks = Blocks.of(num_cells**dimension, block_size(box.integrand, box.low))
+
+        def block(index: Array) -> Tally:
+            cells = jnp.minimum(
+                index * blocks.size + jnp.arange(blocks.size, dtype=jnp.uint32), blocks.total - 1
+            )
+            digits = jnp.stack([cells // num_cells**axis % num_cells for axis in range(dimension)], axis=1)
+            centres = (digits.astype(box.low.dtype) + 0.5) / num_cells
+            values = as_columns(jax.vmap(box.integrand)(centres.reshape(-1, *box.low.shape)))
+            return Tally.of(values, padding(blocks.is_real(index), values.dtype))
+
+        value = refuse_thresholds(stream(block, blocks.count).mean, "fn", fn, box.low)
+        return shaped_like(jax.eval_shape(box.integrand, box.low))(invalidate(~box.is_valid, value))
+
+    return compiled(run)
+
+
+class Box:
+    """An integral's checked limits, and its integrand on the unit cube."""
+
+    def __init__(self, fn: Callable[[Array], PyTree], low: Parameter, high: Parameter) -> None:
+        check_callable("fn", fn)
+        lower, upper = as_float((jnp.asarray(low), jnp.asarray(high)))
+        try:
+            shape, dtype = jnp.broadcast_shapes(lower.shape, upper.shape), jnp.result_type(lower, upper)
+        except ValueError:
+            raise ValueError(
+                f"low and high must broadcast; got shapes {lower.shape} and {upper.shape}"
+            ) from None
+        if not math.prod(shape):
+            raise ValueError(f"low and high must have at least one coordinate; got shape {shape}")
+        require(lambda a, b: a.astype(dtype) < b.astype(dtype), "low must be below high", low=low, high=high)
+        self.fn = fn
+        self.low, self.high = (jnp.broadcast_to(limit.astype(dtype), shape) for limit in (lower, upper))
+        self.is_valid = jnp.all(self.low < self.high)
+        self.steps = find_steps(fn, self.low)
+        known = [concrete(limit) for limit in (low, high)]
+        self.traced_sides = [side for side, limit in enumerate(known) if limit is None]
+        self.is_finite = all(limit is not None and np.all(np.isfinite(limit)) for limit in known)
+
+    def integrand(self, u: Array) -> PyTree:
+        """`fn` at the point that `u` stands for, times the Jacobian."""
+        if not (self.steps.is_piecewise and self.traced_sides):
+            return self._weighted(*self._place(u, self.low, self.high))
+        # Moving a limit would drag the points across any jump unseen, so use Leibniz's rule instead.
+        fixed = self._weighted(*self._place(u, *stop_gradient((self.low, self.high))))
+        gains = [self._gain(u, side) for side in self.traced_sides]
+        return jax.tree.map(lambda value, *parts: graft(value, sum(parts, value)), fixed, *gains)
+
+    def _gain(self, u: Array, side: int) -> PyTree:
+        """What the faces of one side sweep up as they move: zero, with the derivative `fn` on each face."""
+        limits = [jnp.where(jnp.isinf(x), stop_gradient(x), x) for x in (self.low, self.high)]
+        halfway = [jnp.where(jnp.isinf(x), x, (x + stop_gradient(x)) / 2) for x in limits]
+        x, stretches = self._place(u, *halfway)
+        is_finite = jnp.isfinite(limits[side])
+        limit = jnp.where(is_finite, limits[side], 0.0)
+        face = jnp.where(is_finite, _inside(halfway[side], *halfway), x)
+        moves = (limit - stop_gradient(limit)) * (1 if side else -1)
+
+        def across(is_axis: Array) -> PyTree:
+            return self._weighted(jnp.where(is_axis, face, x), jnp.where(is_axis, moves, stretches))
+
+        axes = jnp.eye(x.size, dtype=bool).reshape(x.size, *x.shape)
+        return jax.tree.map(lambda leaf: jnp.sum(leaf, axis=0), jax.vmap(across)(axes))
+
+    def _place(self, u: Array, low: Array, high: Array) -> tuple[Array, Array]:
+        """The point x(u), and dx/du for each coordinate."""
+        if self.is_finite:
+            return _inside(low + (high - low) * u, low, high), high - low
+        has_low, has_high = jnp.isfinite(low), jnp.isfinite(high)
+        a, b, v = jnp.where(has_low, low, 0.0), jnp.where(has_high, high, 0.0), 1 - u
+        cases = [has_low & has_high, has_low, has_high]
+        x = _first(cases, [a + (b - a) * u, a + v / u, b - v / u], (u - 0.5) / (u * v))
+        stretches = _first(cases, [b - a, 1 / u**2, 1 / u**2], (1 / u**2 + 1 / v**2) / 2)
+        return _inside(x, low, high), stretches
+
+    def _weighted(self, x: Array, stretches: Array) -> PyTree:
+        jacobian = jnp.prod(stretches)
+        return jax.tree.map(lambda leaf: leaf * jacobian.astype(leaf.dtype), as_float(self.fn(x)))
+
+
+def _first(cases: list[Array], choices: list[Array], otherwise: Array) -> Array:
+    for case, choice in zip(reversed(cases), reversed(choices), strict=True):
+        otherwise = jnp.where(case, choice, otherwise)
+    return otherwise
+
+
+def _inside(x: Array, low: Array, high: Array) -> Array:
+    """Move `x` off a limit onto which it has rounded, where the integrand may be singular."""
+    low, high = stop_gradient((low, high))
+    return graft(jnp.clip(stop_gradient(x), jnp.nextafter(low, high), jnp.nextafter(high, low)), x)

@@ -1,0 +1,86 @@
+"""Ways to place points in the unit cube so that their errors partly cancel.
+
+Each gives uniforms of shape (rows, width, dimension), every one of which is uniform taken alone. A row of the
+antithetic design is a pair, and pairs are independent. In the other two it is the columns that are
+independent: each is a replicate of the whole design. The standard error comes from the independent parts.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jmc.distributions import noise
+from jmc.integration.sobol import sobol_words
+
+NUM_REPLICATES = 16
+MAX_ROWS = 2**30
+
+
+class Patch(NamedTuple):
+    """The rows of a design that one block needs.
+
+    Attributes:
+        design_key: A key that is the same for every block.
+        block_key: A key for this block alone.
+        rows: The numbers of the rows.
+        num_rows: How many rows the whole design has.
+        dimension: How many coordinates a point has.
+        dtype: Their type.
+    """
+
+    design_key: Array
+    block_key: Array
+    rows: Array
+    num_rows: int
+    dimension: int
+    dtype: Any
+
+
+def antithetic(patch: Patch) -> Array:
+    """Pairs u and 1 - u (Hammersley and Morton, 1956)."""
+    words = noise.bits(patch.block_key, (len(patch.rows), 1, patch.dimension), patch.dtype)
+    return noise.uniform_from(jnp.concatenate([words, ~words], axis=1))
+
+
+def stratified(patch: Patch) -> Array:
+    """Latin hypercubes: every coordinate has one point in each of `num_rows` equal strata (McKay et al., 1979)."""
+    shape = (len(patch.rows), NUM_REPLICATES, patch.dimension)
+    strata = _shuffle(patch.design_key, jnp.broadcast_to(patch.rows[:, None, None], shape), patch.num_rows)
+    within = noise.uniform(patch.block_key, shape, patch.dtype)
+    return _below_one((strata.astype(patch.dtype) + within) / patch.num_rows)
+
+
+def sobol(patch: Patch) -> Array:
+    """Scrambled Sobol points."""
+    words = sobol_words(patch.design_key, patch.rows, patch.num_rows, NUM_REPLICATES, patch.dimension)
+    return _below_one((words.astype(patch.dtype) + 0.5) * 2.0**-32)
+
+
+DESIGNS: dict[str, Callable[[Patch], Array]] = {f.__name__: f for f in (antithetic, stratified, sobol)}
+WIDTHS = {"iid": 1, "antithetic": 2, "stratified": NUM_REPLICATES, "sobol": NUM_REPLICATES}
+
+
+def _shuffle(key: Array, places: Array, count: int) -> Array:
+    """Apply to each column its own random permutation of range(count), which is never stored.
+
+    A round mixes the places below the largest power of two among themselves, which is at least half of them,
+    and then rotates all by a random amount.
+    """
+    num_bits = count.bit_length() - 1
+    mask, shape = (1 << num_bits) - 1, (4, 1, *places.shape[1:])
+    factor_key, turn_key = jax.random.split(key)
+    factors = jax.random.bits(factor_key, shape, jnp.uint32) | 1
+    turns = jax.random.randint(turn_key, shape, 0, count, jnp.uint32)
+    for factor, turn in zip(factors, turns, strict=True):
+        mixed = (places * factor) & mask
+        places = jnp.where(places <= mask, mixed ^ (mixed >> (num_bits // 2 + 1)), places) + turn
+        places = jnp.where(places < count, places, places - count)
+    return places
+
+
+def _below_one(u: Array) -> Array:
+    return jnp.minimum(u, 1 - np.finfo(u.dtype).epsneg)

@@ -1,0 +1,180 @@
+"""The mean of a function under a distribution: what one block of draws contributes, and the final estimate."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.lax import stop_gradient
+
+from jmc.core.arguments import check_callable, check_choice, check_size
+from jmc.core.averages import Average, as_columns, degrees_of_freedom, make_estimate, rounding
+from jmc.core.results import Estimate, count_array
+from jmc.core.steps import find_steps, refuse_thresholds
+from jmc.core.streaming import Blocks, block_size, example_draw, padding, stream
+from jmc.core.tally import Tally
+from jmc.core.tracing import detached
+from jmc.core.trees import PyTree, ravel
+from jmc.distributions import adapter
+from jmc.distributions.adapter import DistributionLike
+from jmc.integration import gradients
+from jmc.integration.control import fitted_correction
+from jmc.integration.designs import DESIGNS, MAX_ROWS, NUM_REPLICATES, WIDTHS, Patch
+
+
+class Summary(NamedTuple):
+    """What is kept of any number of draws.
+
+    Attributes:
+        average: All terms together, which give the value.
+        parts: The design's independent parts, which give the error: pairs' means, or replicates by column.
+        plain: The function before its controls are subtracted, or its conditional variances.
+    """
+
+    average: Average
+    parts: Tally | None
+    plain: Tally | None
+
+
+class Estimator:
+    """One call's checked arguments, and the steps that every way of looping over blocks shares.
+
+    Draws come in rows of `width` (see `designs`), and a block is a run of rows.
+    """
+
+    def __init__(
+        self,
+        key: Array,
+        fn: Callable[[PyTree], PyTree],
+        dist: DistributionLike,
+        num_samples: int,
+        method: str = "iid",
+        control: Any = None,
+        gradient: str = "auto",
+        variance_fn: Callable[[PyTree], PyTree] | None = None,
+    ) -> None:
+        check_callable("fn", fn)
+        adapter.check_distribution("dist", dist)
+        check_choice("method", method, WIDTHS)
+        check_choice("gradient", gradient, gradients.GRADIENTS)
+        self.fn, self.dist, self.method, self.width = fn, dist, method, WIDTHS[method]
+        self.num_rows = check_size("num_samples", num_samples, self.width) // self.width
+        if self.is_replicated and self.num_rows > MAX_ROWS:
+            raise ValueError(f"num_samples must be at most 2^34 for method {method!r}; got {num_samples}")
+        self.example = example_draw(lambda key: adapter.draw(dist, key))
+        if method != "iid" and not isinstance(self.example, Array):
+            raise TypeError(f"method {method!r} needs a dist whose draws are arrays, not other pytrees")
+        self.design_key, self.key, pilot_key = jax.random.split(key, 3)
+        self.output = jax.eval_shape(lambda x: fn(x), self.example)
+        self.correction, self.variance_fn = None, variance_fn
+        if control is not None:
+            self.correction = fitted_correction(pilot_key, fn, control, dist, self.example, num_samples)
+        steps = find_steps(self._everything, self.example)
+        self.is_flat, self.is_forced = steps.is_flat, gradient == "pathwise"
+        self.gradient = gradients.choose(gradient, steps, dist, self.example)
+        self.max_rows = max(block_size(self._everything, self.example) // self.width, 1)
+
+    @property
+    def is_replicated(self) -> bool:
+        """Whether the error comes from a few replicates of the whole design."""
+        return self.width == NUM_REPLICATES
+
+    def run(self) -> Estimate:
+        """Take all the draws."""
+        blocks = Blocks.of(self.num_rows, self.max_rows)
+        summary = stream(
+            lambda i: self.block(i, i * blocks.size, blocks.size, blocks.is_real(i)), blocks.count
+        )
+        count = count_array(self.num_rows * self.width)
+        return self.estimate(summary, count, self.status(summary), self.num_rows)
+
+    def block(self, index: Array, first_row: Array, size: int, is_real: Array | None = None) -> Summary:
+        """Summarise block `index`, of `size` rows from `first_row` on. `is_real` is false for padding."""
+        total = self.num_rows * self.width
+        if self.gradient == "pathwise":
+            draws = self._draw(index, first_row, size)
+        else:
+            draws, _ = detached(lambda: self._draw(index, first_row, size))
+        values = as_columns(jax.vmap(self.fn)(draws))
+        row_mask = padding(is_real, values.dtype)
+        mask = None if row_mask is None else jnp.repeat(row_mask, self.width)
+
+        plain = None
+        if self.correction is not None:
+            plain = Tally.of(stop_gradient(values), mask)
+            values -= jax.vmap(self.correction)(draws).astype(values.dtype)
+        elif self.variance_fn is not None:
+            plain = Tally.of(stop_gradient(as_columns(jax.vmap(self.variance_fn)(draws))), mask)
+
+        parts, rows = None, stop_gradient(values).reshape(size, self.width, -1)
+        if self.width > 1:
+            parts = Tally.of(rows.reshape(size, -1) if self.is_replicated else rows.mean(axis=1), row_mask)
+
+        log_weights = mask
+        if self.gradient == "score":
+            log_weights = gradients.scores(self.dist, draws, total).astype(values.dtype)
+            log_weights += 0.0 if mask is None else mask
+        return Summary(Average.of(values, total, log_weights), parts, plain)
+
+    def stderr(self, summary: Summary) -> Array:
+        """The standard error of each column."""
+        tally, parts = stop_gradient((summary.average.tally, summary.parts))
+        if parts is None:
+            return jnp.asarray(tally.stderr)
+        stderr = parts.stderr
+        if self.is_replicated:
+            high, low = (x.reshape(self.width, -1) for x in (parts.means.high, parts.means.low))
+            stderr = Tally.of((high - high[:1]) + low).stderr
+            if self.is_flat:
+                # A step decided within one stratum may fall the same way in every replicate.
+                stderr = jnp.maximum(stderr, tally.unit / tally.weight)
+        # These designs can beat the precision of the answer itself.
+        floor = (rounding(tally.mean) + rounding(tally.deviation)) / 2
+        return jnp.where(summary.average.is_constant, 0.0, jnp.hypot(stderr, floor))
+
+    def status(self, summary: Summary) -> Array:
+        """All flags."""
+        return summary.average.flags() | adapter.status_of(self.dist)
+
+    def estimate(self, summary: Summary, num_samples: Array, status: Array, num_rows: int | None) -> Estimate:
+        """The result. `num_rows` gives the degrees of freedom, if it is known at trace time."""
+        value, deviation = summary.average.tally.mean, summary.average.tally.deviation
+        if summary.plain is not None:  # by the law of total variance, for conditional variances
+            is_controlled = self.correction is not None
+            deviation = (
+                summary.plain.deviation
+                if is_controlled
+                else jnp.hypot(deviation, jnp.sqrt(summary.plain.mean))
+            )
+        if not self.is_forced:
+            value = refuse_thresholds(value, "fn", self._everything, self.example)
+        num_parts = self.width if self.is_replicated else num_rows
+        return make_estimate(
+            gradients.guard(self.gradient, self.dist)(value),
+            self.stderr(summary),
+            deviation,
+            output=self.output,
+            num_samples=num_samples,
+            status=status,
+            df=math.inf if num_parts is None else degrees_of_freedom(num_parts),
+        )
+
+    def _everything(self, x: PyTree) -> PyTree:
+        """All that the value needs of one draw."""
+        return self.fn(x), self.correction and self.correction(x)
+
+    def _draw(self, index: Array, first_row: Array, size: int) -> PyTree:
+        key = jax.random.fold_in(self.key, index)
+        if self.method == "iid":
+            return adapter.draw(self.dist, key, (size,))
+        flat = ravel(self.example)[0]
+        # Rows of padding repeat the last, as the design has no others.
+        rows = first_row.astype(jnp.uint32) + jnp.arange(size, dtype=jnp.uint32)
+        rows = jnp.minimum(rows, min(self.num_rows, MAX_ROWS) - 1)
+        design_key = jax.random.clone(self.design_key)
+        uniforms = DESIGNS[self.method](Patch(design_key, key, rows, self.num_rows, flat.size, flat.dtype))
+        return jax.vmap(lambda u: adapter.from_uniforms(self.dist, u))(
+            uniforms.reshape(-1, *self.example.shape)
+        )
