@@ -1,7 +1,33 @@
 """Probability distributions, as pytrees with `sample` and `log_prob`."""
 
+from jmc.distributions.discrete import Bernoulli, Categorical
 from jmc.distributions.elementary import Exponential, Uniform
-from jmc.distributions.multivariate import MultivariateNormal
-from jmc.distributions.symmetric import Cauchy, Laplace, Normal
+from jmc.distributions.gamma import Beta, ChiSquared, Gamma
+from jmc.distributions.inverse_cdf import from_inverse_cdf
+from jmc.distributions.mixture import Mixture
+from jmc.distributions.multivariate import MultivariateNormal, MultivariateStudentT
+from jmc.distributions.poisson import Poisson
+from jmc.distributions.symmetric import Cauchy, Laplace, Normal, StudentT
+from jmc.distributions.truncated import Truncated
+from jmc.distributions.truncated_normal import TruncatedNormal
 
-__all__ = ["Cauchy", "Exponential", "Laplace", "MultivariateNormal", "Normal", "Uniform"]
+__all__ = [
+    "Bernoulli",
+    "Beta",
+    "Categorical",
+    "Cauchy",
+    "ChiSquared",
+    "Exponential",
+    "Gamma",
+    "Laplace",
+    "Mixture",
+    "MultivariateNormal",
+    "MultivariateStudentT",
+    "Normal",
+    "Poisson",
+    "StudentT",
+    "Truncated",
+    "TruncatedNormal",
+    "Uniform",
+    "from_inverse_cdf",
+]

@@ -1,12 +1,14 @@
 """One way to use any distribution: jmc's own, or one from NumPyro, distrax or TFP."""
 
 import inspect
+import math
 from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import ndtri
+from jax.typing import ArrayLike
 
 from jmc.core.trees import PyTree, expand
 
@@ -20,6 +22,18 @@ _DISTRAX_PATHWISE = {
 }
 # These give NaN outside their supports.
 _DISTRAX_BOUNDED = {"Beta", "Dirichlet", "Gamma", "Transformed"}
+# Neither distrax nor TFP states a support.
+_POSITIVE = {
+    "Chi",
+    "Chi2",
+    "Exponential",
+    "Gamma",
+    "HalfNormal",
+    "InverseGamma",
+    "LogNormal",
+    "Poisson",
+    "Weibull",
+}
 
 
 def check_distribution(name: str, dist: DistributionLike, *methods: str) -> None:
@@ -107,6 +121,39 @@ def is_reparameterized(dist: DistributionLike) -> bool:
     if hasattr(dist, "has_rsample"):  # jmc and NumPyro
         return bool(dist.has_rsample)
     return "FULLY" in repr(getattr(dist, "reparameterization_type", ""))
+
+
+def draw_type(dist: DistributionLike) -> PyTree:
+    """The shape and dtype of one draw, found without drawing."""
+    return jax.eval_shape(lambda: draw(dist, jax.random.key(0)))
+
+
+def is_discrete(dist: DistributionLike) -> bool:
+    """Whether draws are whole numbers, which TFP stores as floats."""
+    if "DiscreteDistributionMixin" in _classes(dist, "tensorflow_probability"):
+        return True
+    return not any(jnp.issubdtype(leaf.dtype, jnp.floating) for leaf in jax.tree.leaves(draw_type(dist)))
+
+
+def support(dist: DistributionLike) -> tuple[ArrayLike, ArrayLike]:
+    """Bounds on each coordinate of a draw; infinite where none is known.
+
+    The score function gives no derivative in a parameter that moves one of these.
+    """
+    bounds = getattr(dist, "support", None)
+    if isinstance(bounds, tuple):
+        return bounds
+    if _classes(dist, "numpyro"):
+        bounds = getattr(bounds, "base_constraint", bounds)
+        return getattr(bounds, "lower_bound", -math.inf), getattr(bounds, "upper_bound", math.inf)
+    names = _classes(dist, "distrax") | _classes(dist, "tensorflow_probability")
+    if names & {"Uniform", "Triangular", "TruncatedNormal", "TruncatedCauchy"}:
+        return dist.low, dist.high
+    if names & {"Beta", "Kumaraswamy"}:
+        return 0.0, 1.0
+    if "Pareto" in names:
+        return dist.scale, math.inf
+    return 0.0 if names & _POSITIVE else -math.inf, math.inf
 
 
 def status_of(dist: DistributionLike) -> Array:

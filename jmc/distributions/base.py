@@ -40,19 +40,21 @@ class Distribution:
     used, if they are invalid. That covers traced ones, and those that an optimiser has updated.
     """
 
+    # Whether the derivative of a draw in the parameters is a valid pathwise derivative.
+    has_rsample: ClassVar[bool] = True
     # The parameters that apply coordinate by coordinate, in the order in which `_with` gives them.
     _domains: ClassVar[dict[str, Domain]] = {}
 
-    @property
-    def has_rsample(self) -> bool:
-        """Whether the derivative of a draw in the parameters is a valid pathwise derivative."""
-        return True
+    def _set(self, like: jax.ShapeDtypeStruct | None = None, **parameters: Parameter) -> None:
+        """Check the parameters named in `_domains`, and store them with one shape and one dtype.
 
-    def _set(self, **parameters: Parameter) -> None:
-        """Check the parameters named in `_domains`, and store them with one shape and one dtype."""
-        arrays = checked_floats(self._domains, parameters)
+        They broadcast against `like`, and take its dtype, if it is given.
+        """
+        arrays = checked_floats(self._domains, parameters, None if like is None else like.dtype)
         try:
-            shape = jnp.broadcast_shapes(*(array.shape for array in arrays.values()))
+            shape = jnp.broadcast_shapes(
+                () if like is None else like.shape, *(array.shape for array in arrays.values())
+            )
         except ValueError:
             shapes = ", ".join(f"{name} {array.shape}" for name, array in arrays.items())
             raise ValueError(f"the parameters' shapes do not broadcast: {shapes}") from None
@@ -62,7 +64,8 @@ class Distribution:
     def _parameters(self) -> list[Array]:
         """The parameters, NaN where invalid."""
         values = [(getattr(self, name), domain) for name, domain in self._domains.items()]
-        return [nan_unless(domain.holds(value), value) for value, domain in values]
+        with staying_concrete(self):
+            return [nan_unless(domain.holds(value), value) for value, domain in values]
 
     def _with(self, x: ArrayLike) -> list[Array]:
         """`x` and the parameters, as floats of one rank."""
@@ -88,7 +91,9 @@ def staying_concrete(tree: Any) -> contextlib.AbstractContextManager[Any]:
     return contextlib.nullcontext() if is_traced else jax.ensure_compile_time_eval()
 
 
-def checked_floats(domains: dict[str, Domain], parameters: dict[str, Parameter]) -> dict[str, Array]:
+def checked_floats(
+    domains: dict[str, Domain], parameters: dict[str, Parameter], dtype: Any = None
+) -> dict[str, Array]:
     """The parameters as arrays of one float dtype, after checking the concrete ones."""
     arrays = {}
     for name, value in parameters.items():
@@ -97,7 +102,7 @@ def checked_floats(domains: dict[str, Domain], parameters: dict[str, Parameter])
             raise TypeError(f"{name} must be a real number or an array of them; got {value!r}")
         with staying_concrete(value):
             arrays[name] = jnp.asarray(value)
-    dtype = float_dtype(*arrays.values())
+    dtype = float_dtype(*arrays.values()) if dtype is None else dtype
     for name, array in arrays.items():
         with staying_concrete(array):
             arrays[name] = jnp.asarray(array, dtype)

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -13,6 +14,7 @@ from jmc.core.arguments import check_key, concrete, require
 from jmc.core.trees import assign, pytree
 from jmc.distributions import noise
 from jmc.distributions.base import (
+    POSITIVE,
     REAL,
     Distribution,
     Parameter,
@@ -23,7 +25,8 @@ from jmc.distributions.base import (
     nan_unless,
     staying_concrete,
 )
-from jmc.distributions.symmetric import LOG_ROOT_TWO_PI
+from jmc.distributions.gamma import standard_gamma
+from jmc.distributions.special import LOG_ROOT_TWO_PI, bounded_exp, log_gamma_ratio
 
 
 @pytree
@@ -64,6 +67,61 @@ class MultivariateNormal(Distribution):
 
     def _from_uniforms(self, u: Array) -> Array:
         return colour(ndtri(u), self.mean, self.scale_tril)
+
+
+@pytree
+class MultivariateStudentT(Distribution):
+    """The density proportional to (1 + |z|^2 / df)^(-(df + d) / 2), where x = loc + L z in d dimensions.
+
+    L L^T = scale_matrix, and L is stored as `scale_tril`. The covariance is scale_matrix df / (df - 2).
+
+    >>> import jax, jax.numpy as jnp
+    >>> from jmc.distributions import MultivariateStudentT
+    >>> MultivariateStudentT(4.0, jnp.zeros(3), jnp.eye(3)).sample(jax.random.key(0), (5,)).shape
+    (5, 3)
+    """
+
+    df: Array
+    loc: Array
+    scale_tril: Array
+
+    def __init__(self, df: Parameter, loc: Parameter, scale_matrix: Parameter) -> None:
+        centre, factor = factorize(loc=loc, scale_matrix=scale_matrix)
+        degrees = checked_floats({"df": POSITIVE}, {"df": df})["df"]
+        if degrees.ndim:
+            raise ValueError(f"df must be one number; got shape {degrees.shape}")
+        with staying_concrete(degrees):
+            assign(self, df=degrees.astype(centre.dtype), loc=centre, scale_tril=factor)
+
+    @property
+    def scale_matrix(self) -> Array:
+        """L L^T."""
+        return gram(self.scale_tril)
+
+    def sample(self, key: Array, sample_shape: SampleShape = ()) -> Array:
+        """Independent draws, along new leading axes of shape `sample_shape`."""
+        normal_key, gamma_key = jax.random.split(check_key(key))
+        shape = check_shape(sample_shape) + self.loc.shape
+        with staying_concrete(self.df):
+            half = self.df / 2
+        draws, boost, half = aligned(*standard_gamma(gamma_key, shape[:-1], half), half)
+        stretch = bounded_exp(0.5 * (jnp.log(half / draws) - boost))
+        z = noise.normal(normal_key, shape, self.loc.dtype)
+        return colour(z * stretch[..., None], self.loc, self.scale_tril)
+
+    def log_prob(self, x: ArrayLike) -> Array:
+        """The log-density of each vector along the last axis."""
+        z, log_determinant = whiten(x, self.loc, self.scale_tril)
+        # Far out, where the 1 no longer counts, a larger unit keeps the squares finite.
+        largest = jax.lax.stop_gradient(jnp.max(jnp.abs(z), axis=-1))
+        unit = jnp.where((largest > 1e15) & (largest < jnp.inf), largest * 1e-12, 1.0)
+        squares = jnp.sum(jnp.square(z / unit[..., None]), axis=-1)
+        squares, df = aligned(squares, nan_unless(POSITIVE.holds(self.df), self.df))
+        growth = jnp.log1p(squares / df) + 2 * jnp.log(unit)
+        d = z.shape[-1]
+        return (
+            log_gamma_ratio(df / 2, d / 2) - d * LOG_ROOT_TWO_PI - log_determinant - 0.5 * (df + d) * growth
+        )
 
 
 def factorize(**arguments: Parameter) -> tuple[Array, Array]:

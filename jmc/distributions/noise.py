@@ -48,6 +48,27 @@ def bits(key: Array, shape: Shape = (), dtype: DTypeLike = float) -> Array:
     return jax.random.bits(key, shape, jnp.uint64 if is_double else jnp.uint32)
 
 
+def bit_pairs(key: Array, shape: Shape = (), dtype: DTypeLike = float) -> tuple[Array, Array]:
+    """Two independent arrays of random words."""
+    first, second = jax.random.split(key)
+    return bits(first, shape, dtype), bits(second, shape, dtype)
+
+
+def fine_uniform(key: Array, shape: Shape = (), dtype: DTypeLike = float) -> Array:
+    """Uniform on (0, 1) from two words, so that even P(U < 1e-15) is right in float32."""
+    first, second = bit_pairs(key, shape, dtype)
+    fraction = uniform_from(second)
+    info = jnp.finfo(fraction.dtype)
+    return jnp.minimum((first.astype(info.dtype) + fraction) * 2.0**-info.bits, 1 - info.epsneg)
+
+
+def tail_pair(key: Array, shape: Shape = (), dtype: DTypeLike = float) -> tuple[Array, Array]:
+    """A uniform U and 1 - U, of which the smaller keeps all its digits, for inverting both tails."""
+    u = signed_uniform(key, shape, dtype)
+    tail = 0.5 * jnp.abs(u)
+    return jnp.where(u > 0, tail, 1 - tail), jnp.where(u > 0, 1 - tail, tail)
+
+
 def uniform_from(words: Array) -> Array:
     """The midpoint of the cell of (0, 1) that each word numbers."""
     info = jnp.finfo(f"float{8 * words.dtype.itemsize}")

@@ -9,7 +9,7 @@ from jax.scipy.special import ndtr, ndtri
 from jax.typing import ArrayLike
 
 from jmc.core.trees import pytree
-from jmc.distributions import noise
+from jmc.distributions import incomplete, noise
 from jmc.distributions.base import (
     POSITIVE,
     REAL,
@@ -17,12 +17,18 @@ from jmc.distributions.base import (
     Domain,
     Parameter,
     SampleShape,
+    aligned,
     probability,
     standardize,
     unless_nan,
 )
-
-LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
+from jmc.distributions.special import (
+    LOG_ROOT_TWO_PI,
+    bounded_exp,
+    log1p_square,
+    log_gamma_ratio,
+    quarter_sine,
+)
 
 
 class Symmetric(Distribution):
@@ -147,7 +153,8 @@ class Cauchy(Symmetric):
 
     @staticmethod
     def _draw(key: Array, shape: noise.Shape, dtype: Any) -> Array:
-        return 1 / jnp.tan(0.5 * math.pi * noise.signed_uniform(key, shape, dtype))
+        u = noise.signed_uniform(key, shape, dtype)
+        return quarter_sine(1 - jnp.abs(u)) / quarter_sine(u)
 
     @staticmethod
     def _log_density(z: Array) -> Array:
@@ -160,11 +167,58 @@ class Cauchy(Symmetric):
     @staticmethod
     def _quantile(p: Array) -> Array:
         tail = jnp.where(p < 0.5, p, 1 - p)
-        distance = jnp.sin(math.pi * (0.5 - tail)) / jnp.sin(math.pi * tail)
+        distance = quarter_sine(1 - 2 * tail) / quarter_sine(2 * tail)
         return jnp.where(p < 0.5, -distance, distance)
 
 
-def log1p_square(z: Array) -> Array:
-    """log(1 + z^2), without overflow."""
-    is_huge = jnp.abs(z) > 1e18
-    return jnp.where(is_huge, 2, 1) * jnp.log1p(jnp.abs(z) * jnp.where(is_huge, 1.0, jnp.abs(z)))
+@pytree
+class StudentT(Symmetric):
+    """The density proportional to (1 + z^2 / df)^(-(df + 1) / 2), where z = (x - loc) / scale.
+
+    A draw is sqrt(df (U^(-2 / df) - 1)) sin(pi V / 2) for U uniform on (0, 1) and V on (-1, 1): Bailey's (1994)
+    polar method, which needs no rejection and is smooth in `df`.
+
+    >>> from jmc.distributions import StudentT
+    >>> print(f"{StudentT(3).icdf(0.8):.5f}")
+    0.97847
+    """
+
+    df: Array
+    loc: Array
+    scale: Array
+    _domains: ClassVar[dict[str, Domain]] = {"loc": REAL, "scale": POSITIVE, "df": POSITIVE}
+
+    def __init__(self, df: Parameter, loc: Parameter = 0.0, scale: Parameter = 1.0) -> None:
+        self._set(df=df, loc=loc, scale=scale)
+
+    @staticmethod
+    def _draw(key: Array, shape: noise.Shape, dtype: Any, df: Array) -> Array:
+        first, second = noise.bit_pairs(key, shape, dtype)
+        u, df = aligned(noise.uniform_from(first), df)
+        power = -jnp.log(u) / df
+        radius = bounded_exp(power) * jnp.sqrt(-df * jnp.expm1(-2 * power))
+        return radius * quarter_sine(noise.signed_uniform_from(second))
+
+    @staticmethod
+    def _log_density(z: Array, df: Array) -> Array:
+        fall = 0.5 * (df + 1) * log1p_square(z / jnp.sqrt(df))
+        return log_gamma_ratio(df / 2, 0.5) - LOG_ROOT_TWO_PI - fall
+
+    # Z^2 / (df + Z^2) is Beta(1/2, df / 2), whose centred logit is log Z^2. That is singular at Z = 0, so the
+    # tangent stands in very close to it.
+
+    @staticmethod
+    def _cdf(z: Array, df: Array) -> Array:
+        is_central = jnp.abs(z) < 1e-10
+        y = 2 * jnp.log(jnp.abs(jnp.where(is_central, 1.0, z)))
+        tail = 0.5 * incomplete.tails(incomplete.BETA, y, (jnp.full_like(df, 0.5), df / 2))[1]
+        tangent = 0.5 + z * jnp.exp(StudentT._log_density(jnp.zeros_like(df), df))
+        return jnp.where(is_central, tangent, jnp.where(z < 0, tail, 1 - tail))
+
+    @staticmethod
+    def _quantile(p: Array, df: Array) -> Array:
+        outside = 2 * jnp.where(p < 0.5, p, 1 - p)
+        y = incomplete.quantile(incomplete.BETA, 1 - outside, outside, (jnp.full_like(df, 0.5), df / 2))
+        distance = unless_nan(outside == 0, jnp.inf, bounded_exp(y / 2))
+        tangent = (p - 0.5) * jnp.exp(-StudentT._log_density(jnp.zeros_like(df), df))
+        return jnp.where(p == 0.5, tangent, jnp.where(p < 0.5, -distance, distance))

@@ -1,0 +1,47 @@
+"""Inverting monotone functions, coordinate by coordinate, to the last bit."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+
+def least_integer(holds: Callable[[Array], Array], low: Array, high: Array) -> Array:
+    """The least integer in [low, high] from which on `holds` is true; `high` if there is none."""
+
+    def halve(ends: tuple[Array, Array]) -> tuple[Array, Array]:
+        low, high = ends
+        middle = (low & high) + ((low ^ high) >> 1)  # the floor of the mean, without overflow
+        is_true = holds(middle) | (low >= high)
+        return jnp.where(is_true, low, middle + 1), jnp.where(is_true, middle, high)
+
+    # Each step halves the range, so there are no more steps than an integer has bits.
+    return jax.lax.while_loop(lambda ends: jnp.any(ends[0] < ends[1]), halve, (low, high))[1]
+
+
+def increasing_root(fn: Callable[[Array], Array], low: Array, high: Array) -> Array:
+    """The least float in [low, high] at which `fn` is not negative, with its implicit derivative.
+
+    The ends may be infinite: the search is over the floats' bit patterns, which are ordered as they are.
+    """
+    info = jnp.finfo(low.dtype)
+    integer = jnp.iinfo(f"int{info.bits}")
+
+    def reorder(pattern: Array) -> Array:
+        return jnp.where(pattern < 0, pattern ^ integer.max, pattern)
+
+    def to_float(rank: Array) -> Array:
+        return jax.lax.bitcast_convert_type(reorder(rank), info.dtype)
+
+    ends = jax.lax.stop_gradient(jnp.clip(jnp.stack([low, high]), info.min, info.max))
+    ranks = reorder(jax.lax.bitcast_convert_type(ends, integer.dtype))
+
+    def solve(fn: Callable[[Array], Array], _: Array) -> Array:
+        return to_float(least_integer(lambda rank: fn(to_float(rank)) >= 0, ranks[0], ranks[1]))
+
+    def divide(linear: Callable[[Array], Array], change: Array) -> Array:
+        slope = linear(jnp.ones_like(change))
+        return change / jnp.where(slope == 0, jnp.inf, slope)
+
+    return jnp.asarray(jax.lax.custom_root(fn, ends[0], solve, divide))
