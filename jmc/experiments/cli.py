@@ -8,6 +8,7 @@ import os
 import signal
 import sys
 import traceback
+import warnings
 from collections.abc import Sequence
 
 import jax
@@ -100,7 +101,9 @@ def main(argv: Sequence[str] | None = None) -> int:
 
     resume = f" The finished runs are in {options.out}; the same command resumes." if options.out else ""
     try:
-        code: Exit = options.command(options)
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: say(f"jmc: warning: {message}")
+            code: Exit = options.command(options)
         sys.stdout.flush()
         return int(code)
     except InputError as error:

@@ -84,7 +84,7 @@ def describe(key: str, fault: Any) -> str:
     kind, value = fault["type"], fault["input"]
     if kind == "extra_forbidden":
         if close := closest(key, Config.model_fields):
-            return f"{key}: no such key; did you mean {close!r}?"
+            return f"{key}: no such key; did you mean {close!r}? A parameter goes under [params]"
         return f"{key}: no such key; put parameters under [params], or {suggest(key, Config.model_fields)}"
     if kind == "missing":
         return 'problem: missing; add a first line such as problem = "normal_tail" or "mine.py:run"'
@@ -127,6 +127,9 @@ def _read_toml(path: pathlib.Path) -> dict[str, Any]:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
     except ValueError as error:
         raise InputError(str(error)) from None
+    with contextlib.suppress(tomllib.TOMLDecodeError):
+        return tomllib.loads(text)
+    text = re.sub(r"(?m)^```.*", "", text).replace("\xa0", " ")  # what pasting from a web page brings along
     try:
         return tomllib.loads(text + "\n")
     except tomllib.TOMLDecodeError as error:

@@ -23,7 +23,7 @@ def closest(name: object, choices: Iterable[str]) -> str | None:
     """The choice that `name` most likely misspells or abbreviates, if any."""
     folded = {choice.casefold(): choice for choice in choices}
     word = str(name).casefold()
-    close = difflib.get_close_matches(word, folded, 1) or [c for c in folded if word and word in c]
+    close = difflib.get_close_matches(word, folded, 1) or [c for c in folded if len(word) > 1 and word in c]
     return folded[close[0]] if close else None
 
 

@@ -11,6 +11,7 @@ import os
 import pathlib
 import re
 import unicodedata
+import warnings
 
 import numpy as np
 from numpy.typing import NDArray
@@ -74,6 +75,11 @@ def read_text(path: str | os.PathLike[str]) -> str:
         text = data.decode(encoding)
     except UnicodeDecodeError:
         text = data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
+        # Western text has its accented letters one or two at a time, and none that pair up as UTF-8.
+        if odd := re.search(rb"[\x80-\xff]{4}|[\xc2-\xc5][\x80-\xbf]", data):
+            line = data.count(b"\n", 0, odd.start()) + 1
+            advice = f"was read as Windows-1252, which may garble line {line}; save it as UTF-8"
+            warnings.warn(f"{path} {advice}", stacklevel=2)
     text = text.rstrip("\0\x1a")
     if "\0" in text:
         raise ValueError(f"{path} is not a text file; save it as plain text, or a workbook as CSV")
@@ -85,15 +91,22 @@ def read_table(path: str | os.PathLike[str]) -> Table:
 
     Title lines, blank rows, `#` comments and an unnamed first column of row labels are skipped. Decimals may
     follow a point or a comma. A cell that is missing or is not a number raises `ValueError`, naming its row
-    (the line of the file) and column.
+    (the line of the file) and column. A column of nothing but words is left out, with a warning.
     """
     text = read_text(path)
     try:
         separator = max("\t;,| ", key=lambda candidate: _fit(_split(text[:200_000], candidate)))
-        names, rows = _header_and_body(_split(text, separator))
-        return Table(tuple(names), _numbers(names, rows, separator))
+        names, rows = _header_and_body(_split(text, separator), separator)
+        rows = [(line, _padded(line, cells, names, separator)) for line, cells in rows]
+        kept = [j for j in range(len(names)) if not _is_words([cells[j] for _, cells in rows])]
+        numeric = tuple(names[j] for j in kept)
+        values = _numbers(numeric, [(line, [cells[j] for j in kept]) for line, cells in rows], separator)
     except (ValueError, csv.Error) as error:
         raise ValueError(f"{path}: {error}") from None
+    for name in names:
+        if name not in numeric:
+            warnings.warn(f"{path}: column {name!r} holds words, not numbers, and is left out", stacklevel=2)
+    return Table(numeric, values)
 
 
 def _split(text: str, separator: str) -> list[Row]:
@@ -106,7 +119,7 @@ def _split(text: str, separator: str) -> list[Row]:
         cells = [" ".join(cell.replace("\u200b", "").split()) for cell in raw]
         while cells and not cells[-1]:
             cells.pop()
-        if cells:
+        if cells and not cells[0].startswith("```"):
             rows.append((reader.line_num, cells))
     return rows
 
@@ -137,8 +150,8 @@ def _fit(rows: list[Row]) -> tuple[bool, float, int]:
     return has_header and share > 0.1, share, width
 
 
-def _header_and_body(rows: list[Row]) -> tuple[list[str], list[Row]]:
-    """Find the header, which is the last full row of words above the numbers."""
+def _header_and_body(rows: list[Row], separator: str) -> tuple[list[str], list[Row]]:
+    """Find the header, a full row of words above the numbers. Any row above it is a title."""
     width, found = _width(rows), None
     if not width:
         raise ValueError("it holds no rows of numbers")
@@ -150,6 +163,9 @@ def _header_and_body(rows: list[Row]) -> tuple[list[str], list[Row]]:
         is_note = found is not None and cells[0].startswith("#")
         if is_words and not is_note and (len(cells) >= width or (found is None and len(cells) == width - 1)):
             found = position
+            # Prose can have as many words as a table has columns, but hardly as many tabs or commas.
+            if separator != " " and len(cells) == width > 2 and all(cells) and cells[0][0] != "#":
+                break
     if found is None:
         raise ValueError(f"a row that names each of its {width} columns must stand above the numbers")
     line, names = rows[found]
@@ -167,17 +183,27 @@ def _header_and_body(rows: list[Row]) -> tuple[list[str], list[Row]]:
     return names, body
 
 
-def _numbers(names: list[str], rows: list[Row], separator: str) -> NDArray[np.float64]:
+def _padded(line: int, cells: list[str], names: list[str], separator: str) -> list[str]:
+    """A row with one cell for each name."""
+    if len(cells) > len(names):
+        raise ValueError(f"row {line} has {len(cells)} cells, but the header names {len(names)} columns")
+    if len(cells) < len(names) and separator == " ":
+        raise ValueError(
+            f"row {line} has {len(cells)} of {len(names)} cells; "
+            f"column {names[len(cells)]!r} or an earlier one is missing"
+        )
+    return cells + [""] * (len(names) - len(cells))
+
+
+def _is_words(column: list[str]) -> bool:
+    """Whether a column holds names or remarks, as opposed to numbers that are badly written."""
+    given = [cell for cell in column if cell.lower() not in _MISSING]
+    return bool(given) and all(cell[0].isalpha() for cell in given)
+
+
+def _numbers(names: tuple[str, ...], rows: list[Row], separator: str) -> NDArray[np.float64]:
     """Convert every cell, with the one decimal mark that suits the whole table."""
-    for line, cells in rows:
-        if len(cells) > len(names):
-            raise ValueError(f"row {line} has {len(cells)} cells, but the header names {len(names)} columns")
-        if len(cells) < len(names) and separator == " ":
-            raise ValueError(
-                f"row {line} has {len(cells)} of {len(names)} cells; "
-                f"column {names[len(cells)]!r} or an earlier one is missing"
-            )
-    grid = [cells + [""] * (len(names) - len(cells)) for _, cells in rows]
+    grid = [cells for _, cells in rows]
     usual, other = (
         np.array([[_number(cell, mark) for cell in cells] for cells in grid])
         for mark in (",." if separator == ";" else ".,")

@@ -27,6 +27,7 @@ SAVED = {
     "empty last column": CLEAN.replace("\n", ",\n"),
     "row labels": ",salary,größe,runs\n0,3300,0.272,-69\n1,2600.5,1.25,58\n",
     "R": '"salary" "größe" "runs"\n"1" 3300 0.272 -69\n"2" 2600.5 1.25 58\n',
+    "fenced": f"```csv\n{CLEAN}```\n",
     "typeset minus": CLEAN.replace("-", "\u2212"),
 }
 
@@ -58,6 +59,7 @@ def test_a_table_reads_the_same_however_it_was_saved(tmp_path, form):
         (EUROPEAN.replace("1,25", "1.25"), "row 3, column 'größe': '1.25' has another decimal mark"),
         ("a\tb\n1,234\t5\n", "row 2, column 'a': '1,234' may have decimals or thousands"),
         (CLEAN.replace("runs", "salary"), "two columns are called 'salary'"),
+        (CLEAN.replace("runs\n", "runs\nUSD,m,each\n"), "row 2, column 'salary': 'USD' is not"),
         ("1,2\n3,4\n", "names each of its 2 columns"),
         ("", "no rows of numbers"),
         (b"PK\x03\x04\x14\x00\x06\x00\x08 workbook.xml", "not a text file"),
@@ -66,6 +68,15 @@ def test_a_table_reads_the_same_however_it_was_saved(tmp_path, form):
 def test_a_faulty_table_is_refused_with_the_place(tmp_path, content, message):
     with pytest.raises(ValueError, match=message):
         read_table(saved(tmp_path, content))
+
+
+def test_a_column_of_words_is_left_out_with_a_warning(tmp_path):
+    content = "player,salary,größe,runs,remark\nDoe,3300,0.272,-69\nRoe,2600.5,1.25,58,checked\n"
+    with pytest.warns(UserWarning, match="'(player|remark)' holds words") as caught:
+        table = read_table(saved(tmp_path, content))
+    assert len(caught) == 2
+    assert table.names == ("salary", "größe", "runs")
+    np.testing.assert_array_equal(table.values, VALUES)
 
 
 def test_columns_are_found_in_any_letter_case(tmp_path):
@@ -77,6 +88,11 @@ def test_columns_are_found_in_any_letter_case(tmp_path):
 
 def test_text_comes_without_mark_or_carriage_returns(tmp_path):
     assert read_text(saved(tmp_path, "é = 1\r\n".encode("utf-16"))) == "é = 1\n"
+
+
+def test_another_code_page_is_not_garbled_in_silence(tmp_path):
+    with pytest.warns(UserWarning, match="line 2; save it as UTF-8"):
+        read_text(saved(tmp_path, "a\n\u0446\u0435\u043d\u0430".encode("cp1251")))
 
 
 def test_baseball(data):
