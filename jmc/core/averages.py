@@ -6,6 +6,7 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 from jax.typing import ArrayLike
@@ -20,21 +21,23 @@ from jmc.core.trees import PyTree, as_float, invalidate, pytree
 FATAL = Status.INVALID_PARAMETER | Status.NOT_FINITE | Status.ZERO_WEIGHTS
 
 
-def as_columns(values: PyTree) -> Array:
-    """A pytree with a leading axis of draws, as one float matrix of shape (draws, columns)."""
+def as_table(values: PyTree) -> Array:
+    """A pytree with a leading axis of draws, as one float matrix of shape (outputs, draws)."""
     leaves = jax.tree.leaves(as_float(values))
     if not sum(leaf.size for leaf in leaves):
         raise ValueError("fn must return at least one number; it returned nothing")
-    return jnp.concatenate([leaf.reshape(len(leaf), -1) for leaf in leaves], axis=1)
+    return jnp.concatenate([leaf.reshape(len(leaf), -1).T for leaf in leaves])
 
 
 def shaped_like(output: PyTree) -> Callable[[Array], PyTree]:
-    """The function that gives a row of `as_columns` the structure and shapes of one draw's `output`."""
+    """The function that gives one number for each output, as in `as_table`, the shapes of `output`."""
     leaves, structure = jax.tree.flatten(output)
 
     def restore(row: Array) -> PyTree:
         parts = jnp.split(row, list(itertools.accumulate(math.prod(leaf.shape) for leaf in leaves[:-1])))
-        return structure.unflatten(part.reshape(leaf.shape) for part, leaf in zip(parts, leaves, strict=True))
+        return jax.tree.unflatten(
+            structure, [part.reshape(leaf.shape) for part, leaf in zip(parts, leaves, strict=True)]
+        )
 
     return restore
 
@@ -48,17 +51,35 @@ class Average:
 
     @staticmethod
     def of(
-        values: Array, num_draws: int, log_weights: Array | None = None, check_tails: bool = True
+        values: Array,
+        num_draws: int,
+        *,
+        scores: Array | None = None,
+        is_real: Array | None = None,
+        check_tails: bool = True,
     ) -> "Average":
-        """Summarise one block of `num_draws` in all. `log_weights` are 0, or -inf for rows of padding."""
-        is_real = True if log_weights is None else log_weights[:, None] > -jnp.inf
-        tally = Tally.of(jnp.where(is_real, values, 0.0), log_weights)
-        terms = jnp.where(is_real, values - tally.mean[None], 0.0)
+        """Summarise one block of `num_draws` in all.
+
+        Args:
+            values: Of shape (outputs, draws).
+            num_draws: How many draws the whole stream has.
+            scores: Zeros whose derivatives are the scores s of the draws. As log-weights they give the mean
+                the further derivative mean((h - mean h) s).
+            is_real: False for draws that only pad the block.
+            check_tails: Whether to keep the extremes.
+        """
+        # Leaving each draw out of its own baseline, mean h, multiplies that derivative by n / (n - 1).
+        log_weights = (
+            None if scores is None else (scores * (num_draws / max(num_draws - 1, 1))).astype(values.dtype)
+        )
+        tally = Tally.of(values, log_weights, is_real)
+        terms = values - tally.mean[:, None]
+        terms = terms if is_real is None else jnp.where(is_real[None], terms, 0.0)
         return Average(tally, Extremes.of(terms, num_draws) if check_tails else None)
 
     @property
     def is_constant(self) -> Array:
-        """For each column, whether all its terms were equal."""
+        """For each output, whether all its terms were equal."""
         return ~(self.tally.deviation > rounding(self.tally.mean) / 100)
 
     def flags(self, max_shape: float = MAX_SHAPE) -> Array:
@@ -66,14 +87,14 @@ class Average:
         tally = stop_gradient(self.tally)
         flags = flag(self.is_constant, Status.NO_VARIATION)
         if self.extremes is not None:
-            matters = jnp.max(self.extremes.logs, axis=0) > jnp.log(1000 * rounding(tally.mean))
-            flags |= self.extremes.flags(tally.weight, jnp.log(tally.norm), matters, max_shape)
+            matters = tally.unit > 1000 * rounding(tally.mean)
+            flags |= self.extremes.flags(tally.weight, tally.norm, matters, max_shape)
         return union(jnp.where(jnp.isfinite(tally.mean), flags, int(Status.NOT_FINITE)))
 
 
 def rounding(x: Array) -> Array:
     """The spacing of floats near `x`, within a factor of two."""
-    return jnp.finfo(x.dtype).eps * jnp.abs(stop_gradient(x))
+    return np.finfo(x.dtype).eps * jnp.abs(stop_gradient(x))
 
 
 def make_estimate(
@@ -86,7 +107,7 @@ def make_estimate(
     status: Array,
     df: float = math.inf,
 ) -> Estimate:
-    """Assemble an `Estimate` from columns.
+    """Assemble an `Estimate` from flat arrays.
 
     Args:
         value: The estimate.
@@ -105,15 +126,6 @@ def make_estimate(
     return Estimate(value, stderr, num_samples, ess, status, df)
 
 
-def score_log_weights(log_ratios: Array, num_draws: int) -> Array:
-    """Log-weights that turn a weighted mean's derivative into the leave-one-out score-function estimate.
-
-    `log_ratios` are zeros whose derivatives are the scores s. A weighted mean has the derivative
-    mean((h - mean h) s), and leaving each draw out of its own baseline multiplies that by n / (n - 1).
-    """
-    return log_ratios * (num_draws / max(num_draws - 1, 1))
-
-
 def iid_estimate(values: PyTree, score_weights: Array | None = None, status: ArrayLike = 0) -> Estimate:
     """The mean of independent values, with its standard error and flags.
 
@@ -123,12 +135,9 @@ def iid_estimate(values: PyTree, score_weights: Array | None = None, status: Arr
             derivative of the estimate is then E[dh] + Cov(h, d log p).
         status: Flags to pass on.
     """
-    columns = as_columns(values)
-    count = len(columns)
-    log_weights = None
-    if score_weights is not None:
-        log_weights = score_log_weights(jnp.log(score_weights), count).astype(columns.dtype)
-    average = Average.of(columns, count, log_weights)
+    table = as_table(values)
+    count = table.shape[1]
+    average = Average.of(table, count, scores=None if score_weights is None else jnp.log(score_weights))
     return make_estimate(
         average.tally.mean,
         average.tally.stderr,

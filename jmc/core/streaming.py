@@ -7,7 +7,6 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import DTypeLike
 
 from jmc.core import backend
 from jmc.core.batching import fitting_batch_size
@@ -42,8 +41,14 @@ class Blocks:
 
     @staticmethod
     def of(total: int, max_size: int) -> "Blocks":
-        """Blocks of at most `max_size`, with little padding."""
-        size = -(-total // -(-total // max_size))
+        """Blocks of about `max_size` at most: with no padding if that can be had, and else with little.
+
+        Sizes are multiples of 4, as a Philox key gives any other number of draws several times as slowly.
+        """
+        fewest = -(-total // max_size)
+        even_counts = (n for n in range(fewest, min(2 * fewest, fewest + 1000)) if total % (4 * n) == 0)
+        size = -(-total // next(even_counts, fewest))
+        size += -size % 4 if size > MIN_BLOCK else 0
         count = -(-total // size)
         if count >= 2**31:
             raise ValueError(f"num_samples is too large to finish: it needs {count} blocks")
@@ -53,11 +58,6 @@ class Blocks:
         """Which items of a block are not padding; None if no block has any."""
         last = self.total - (self.count - 1) * self.size
         return None if last == self.size else (index < self.count - 1) | (jnp.arange(self.size) < last)
-
-
-def padding(is_real: Array | None, dtype: DTypeLike) -> Array | None:
-    """Log-weights that leave out the padding of a block; None if there is none."""
-    return None if is_real is None else jnp.where(is_real, 0.0, -jnp.inf).astype(dtype)
 
 
 def stream(summarise: Callable[[Array], T], num_blocks: int) -> T:

@@ -1,14 +1,16 @@
 """Whether the largest terms of a sum leave its standard error any meaning."""
 
 import math
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 
 from jmc.core import backend
-from jmc.core.batching import map_in_batches
 from jmc.core.status import Status, flag
 from jmc.core.trees import pytree, replace, static
 
@@ -25,12 +27,6 @@ def tail_length(num_draws: int) -> int:
     return math.ceil(min(num_draws / 5, 3 * math.sqrt(num_draws)))
 
 
-def exceedances(log_top: Array, log_cutoff: Array) -> Array:
-    """How far terms, given as logs in falling order, exceed a cutoff, relative to the largest; 0 below it."""
-    excess = jnp.exp(log_top - log_top[0]) * -jnp.expm1(log_cutoff - log_top)
-    return jnp.where(log_top > log_cutoff, excess, 0.0)
-
-
 def fit_pareto(excess: Array, count: Array) -> tuple[Array, Array]:
     """Fit a generalised Pareto distribution to the first `count` of `excess`, in falling order, then zeros.
 
@@ -41,7 +37,7 @@ def fit_pareto(excess: Array, count: Array) -> tuple[Array, Array]:
         The shape and the scale.
     """
     n, x = count.astype(excess.dtype), excess / excess[0]
-    quartile = jnp.maximum(x[count - (count + 2) // 4], math.sqrt(jnp.finfo(x.dtype).tiny))
+    quartile = jnp.maximum(x[count - (count + 2) // 4], math.sqrt(np.finfo(x.dtype).tiny))
     grid_size, index = 30 + jnp.floor(jnp.sqrt(n)), jnp.arange(30 + math.isqrt(x.size), dtype=x.dtype)
     grid = 1 + (1 - jnp.sqrt(grid_size / (jnp.minimum(index, grid_size - 1) + 0.5))) / (3 * quartile)
     shapes = jnp.sum(jnp.log1p(-grid[:, None] * x[None, :]), axis=1) / n
@@ -59,76 +55,100 @@ class Extremes:
     largest, so few of the tail's members displace one another and no block needs sorting.
 
     Attributes:
-        logs: The log of each group's largest magnitude, of shape (groups, columns).
-        rows: How many terms a block has.
+        sizes: Each group's largest magnitude over exp(log_scale), of shape (outputs, groups).
+        log_scale: As for a `Tally`.
+        block_size: How many terms a block has.
         tail_size: The most terms that the tail can have.
     """
 
-    logs: Array
-    rows: int = static()
+    sizes: Array
+    log_scale: Array
+    block_size: int = static()
     tail_size: int = static()
 
     @staticmethod
     def of(terms: Array, num_draws: int, log_scale: Array | float = 0.0) -> "Extremes":
-        """Summarise `terms` times exp(log_scale), one block of a stream of `num_draws` rows."""
-        rows, columns = terms.shape
-        groups = min(num_draws, 8 * MAX_TAIL, max(backend.block_elements() // columns, rows, 256))
-        folds = -(-rows // groups)
-        sizes = jnp.abs(stop_gradient(terms))
-        if folds > 1:
-            sizes = (
-                jnp.pad(sizes, ((0, folds * groups - rows), (0, 0))).reshape(folds, groups, columns).max(0)
-            )
-        logs = jnp.log(sizes) + stop_gradient(log_scale)
-        logs = jnp.pad(logs, ((0, groups - len(logs)), (0, 0)), constant_values=-jnp.inf)
-        return Extremes(logs, rows, min(tail_length(num_draws), math.ceil(groups / 5), MAX_TAIL))
+        """Summarise one block of `num_draws` in all, of shape (outputs, draws)."""
+        outputs, size = terms.shape
+        groups = min(max(num_draws, size), 8 * MAX_TAIL, max(backend.block_elements() // outputs, 256))
+        sizes = jnp.pad(jnp.abs(stop_gradient(terms)), ((0, 0), (0, -size % groups)))
+        sizes = jnp.max(sizes.reshape(outputs, -1, groups), axis=1)
+        tail_size = min(tail_length(num_draws), math.ceil(groups / 5), MAX_TAIL)
+        return Extremes(sizes, jnp.asarray(log_scale, sizes.dtype), size, tail_size)
 
     def emptied(self) -> "Extremes":
         """The extremes of no terms, with the shape of these."""
-        return replace(self, logs=jnp.full_like(self.logs, -jnp.inf))
+        lowest = jnp.full_like(self.log_scale, np.finfo(self.sizes.dtype).min)
+        return replace(self, sizes=jnp.zeros_like(self.sizes), log_scale=lowest)
 
     def merge(self, block: "Extremes") -> "Extremes":
         """Add a block, then rotate so that the next block meets other groups."""
-        logs = jnp.maximum(self.logs, block.logs)
-        return replace(self, logs=jnp.roll(logs, -self.rows, axis=0) if self.rows < len(logs) else logs)
+        log_scale = jnp.maximum(self.log_scale, block.log_scale)
+        sizes = jnp.maximum(*(part.sizes * jnp.exp(part.log_scale - log_scale) for part in (self, block)))
+        if self.block_size < sizes.shape[1]:
+            sizes = jnp.roll(sizes, -self.block_size, axis=1)
+        return replace(self, sizes=sizes, log_scale=log_scale)
 
-    def flags(self, num_draws: Array, log_norm: Array, matters: Array, max_shape: float = MAX_SHAPE) -> Array:
-        """`HEAVY_TAILS` and `LOW_ESS` for each column.
+    def flags(self, num_draws: Array | int, norm: Array, matters: Array, max_shape: float) -> Array:
+        """`HEAVY_TAILS` and `LOW_ESS` for each output.
 
         Args:
             num_draws: How many terms there were.
-            log_norm: For each column, the log of the root of the sum of all squared terms.
-            matters: For each column, whether its terms are more than rounding error.
+            norm: For each output, the root of the sum of all squared terms, on the scale of `sizes`.
+            matters: For each output, whether its terms are more than rounding error.
             max_shape: The largest Pareto shape that passes.
         """
-        groups, size = len(self.logs), self.tail_size
-        if size < 5:
+        if self.tail_size < 5:
             return jnp.zeros(matters.shape, jnp.int32)
-        length = jnp.minimum(jnp.ceil(jnp.minimum(num_draws / 5, 3 * jnp.sqrt(num_draws))), size)
+        n = jnp.asarray(num_draws * 1.0, norm.dtype)
+        length = jnp.minimum(jnp.ceil(jnp.minimum(n / 5, 3 * jnp.sqrt(n))), self.tail_size)
+        # The degrees of freedom of the variance, (sum of squares)^2 / sum of fourth powers, stay few if it is
+        # infinite. If they are many, a large shape can only come from ties or a plateau below the maximum.
+        freedom = 1 / jnp.sum((self.sizes / norm[:, None]) ** 4, axis=1)
+        is_suspect = matters & (freedom < length / 4)
 
-        def judge(column: tuple[Array, Array]) -> Array:
-            return _judge(jax.lax.top_k(column[0], size + 1)[0], length, column[1], max_shape)
+        def judge(sizes: Array, length: Array) -> Array:
+            return _judge(jax.lax.top_k(sizes, self.tail_size + 1)[0], length, max_shape)
 
-        batch_size = max(1, backend.block_elements() // (8 * groups))
-        return jnp.where(matters, map_in_batches(judge, (self.logs.T, log_norm), batch_size), 0)
+        return _where_suspect(judge, is_suspect, self.sizes, jnp.broadcast_to(length, is_suspect.shape))
 
 
 def carriers(sizes: Array) -> Array:
-    """How many of the terms along the first axis carry their sum, in effect: (sum x)^2 / sum x^2."""
-    return jnp.sum(sizes, axis=0) ** 2 / jnp.sum(sizes**2, axis=0)
+    """How many of the terms along the last axis carry their sum, in effect: (sum x)^2 / sum x^2."""
+    sizes = sizes / jnp.max(sizes, axis=-1, keepdims=True)
+    return jnp.sum(sizes, axis=-1) ** 2 / jnp.sum(sizes**2, axis=-1)
 
 
-def _judge(log_top: Array, length: Array, log_norm: Array, max_shape: float) -> Array:
-    """The flags of one sum, given the logs of its largest terms in falling order."""
-    top = jnp.where(jnp.arange(log_top.size) < length, jnp.exp(log_top - log_top[0]), 0.0)
+def _judge(top: Array, length: Array, max_shape: float) -> Array:
+    """The flags of one sum, given its largest terms in falling order."""
     # Terms far below the tenth largest are the body, not the tail. Fitted together with it, they would make
     # any rare event or narrow peak look heavy-tailed, however bounded.
-    log_cutoff = jnp.maximum(log_top[length.astype(int)], log_top[min(9, log_top.size - 1)] - math.log(10))
-    count = jnp.sum(log_top > log_cutoff)
-    shape, _ = fit_pareto(exceedances(log_top[:-1], log_cutoff), count)
-    # The degrees of freedom of the variance, (sum of squares)^2 / sum of fourth powers, stay small if it is
-    # infinite. If they are many, a large shape comes from ties or from a plateau below the maximum.
-    freedom = jnp.exp(4 * (log_norm - log_top[0])) / jnp.sum(top**4)
-    is_heavy = (count >= 5) & (shape > max_shape) & (freedom < length / 4)
-    is_sparse = carriers(top) < jnp.minimum(MIN_CARRIERS, length / 4)
-    return flag(is_heavy, Status.HEAVY_TAILS) | flag(is_sparse, Status.LOW_ESS)
+    cutoff = jnp.maximum(top[length.astype(int)], top[min(9, top.size - 1)] / 10)
+    count = jnp.sum(top > cutoff)
+    shape, _ = fit_pareto(jnp.maximum(top[:-1] - cutoff, 0.0), count)
+    in_tail = jnp.arange(top.size, dtype=top.dtype) < length
+    is_sparse = carriers(jnp.where(in_tail, top, 0.0)) < jnp.minimum(MIN_CARRIERS, length / 4)
+    return flag((count >= 5) & (shape > max_shape), Status.HEAVY_TAILS) | flag(is_sparse, Status.LOW_ESS)
+
+
+def _where_suspect(judge: Callable[..., Array], is_suspect: Array, *rows: Array) -> Array:
+    """`judge` of each row where `is_suspect`, and 0 elsewhere.
+
+    A CPU takes the rows in turn and skips the others, which are nearly all. `vmap` would turn that skip into
+    a `where`, so its runs are made into more rows.
+    """
+    if not backend.on_cpu():
+        return jnp.where(is_suspect, jax.vmap(judge)(*rows), 0)
+
+    @jax.custom_batching.custom_vmap
+    def in_turn(*arrays: Array) -> Any:
+        return jax.lax.map(lambda row: jax.lax.cond(row[0], judge, lambda *_: jnp.int32(0), *row[1:]), arrays)
+
+    @in_turn.def_vmap
+    def as_more_rows(num_runs: int, is_batched: list[bool], *arrays: Array) -> tuple[Array, bool]:
+        pairs = zip(arrays, is_batched, strict=True)
+        full = [x if batched else jnp.broadcast_to(x, (num_runs, *x.shape)) for x, batched in pairs]
+        return in_turn(*(jax.lax.collapse(x, 0, 2) for x in full)).reshape(full[0].shape), True
+
+    flags: Array = in_turn(*stop_gradient((is_suspect, *rows)))
+    return flags

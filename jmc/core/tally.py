@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 
@@ -20,7 +21,7 @@ class Tally:
     Attributes:
         log_scale: The weights w here are the true ones divided by exp(log_scale).
         weights: The sum of w.
-        means: The sum of w x over the sum of w, for each column x.
+        means: The sum of w x over the sum of w, for each output x.
         squares: The sum of w ((x - mean) / unit)^2.
         unit: The size of the largest term of that sum, roughly; 0 if there is none.
     """
@@ -32,29 +33,35 @@ class Tally:
     unit: Array
 
     @staticmethod
-    def of(values: Array, log_weights: Array | None = None) -> "Tally":
-        """Summarise one block, of shape (draws, columns). A row of zero weight must hold finite numbers."""
-        if log_weights is None:
-            log_scale, roots = jnp.zeros((), values.dtype), jnp.ones((1, 1), values.dtype)
-            total = jnp.asarray(values.shape[0], values.dtype)
-        else:
+    def of(values: Array, log_weights: Array | None = None, is_real: Array | None = None) -> "Tally":
+        """Summarise one block.
+
+        Args:
+            values: Of shape (outputs, draws). Draws come last, where sums over them vectorise.
+            log_weights: One for each draw; by default 0. The values at zero weight must be finite.
+            is_real: False for draws that only pad the block.
+        """
+        log_scale, roots = jnp.zeros((), values.dtype), jnp.ones((1, values.shape[1]), values.dtype)
+        if log_weights is not None:
             log_scale = largest(log_weights)
-            roots = jnp.exp(0.5 * (log_weights - log_scale))[:, None]
-            total = jnp.sum(roots * roots)
-        divisor = nonzero(total)
+            roots = jnp.exp(0.5 * (log_weights - log_scale))[None]
+        if is_real is not None:
+            roots, values = jnp.where(is_real[None], roots, 0.0), jnp.where(is_real[None], values, 0.0)
+        is_plain = log_weights is None and is_real is None
+        total = jnp.asarray(values.shape[1], values.dtype) if is_plain else jnp.sum(roots * roots)
         # The second pass, over differences, restores the digits that a large offset takes from the first.
-        rough = stop_gradient(jnp.sum(roots * roots * values, axis=0) / divisor)
-        terms = roots * (values - rough[None])
-        offset = jnp.sum(roots * terms, axis=0) / divisor
-        unit = jnp.max(jnp.abs(stop_gradient(terms)), axis=0)
-        deviations = stop_gradient(terms - roots * offset[None]) / nonzero(unit)[None]
-        squares = jnp.sum(jnp.square(deviations), axis=0)
+        rough = stop_gradient(jnp.sum(roots * roots * values, axis=1) / nonzero(total))
+        terms = roots * (values - rough[:, None])
+        offset = jnp.sum(roots * terms, axis=1) / nonzero(total)
+        unit = jnp.max(jnp.abs(stop_gradient(terms)), axis=1)
+        deviations = stop_gradient(terms - roots * offset[:, None]) / nonzero(unit)[:, None]
+        squares = jnp.sum(jnp.square(deviations), axis=1)
         return Tally(log_scale, Total.of(total), Total.of(rough).add(offset), Total.of(squares), unit)
 
     def emptied(self) -> "Tally":
         """The tally of no draws, with the shapes of this one."""
-        zeros = jax.tree.map(jnp.zeros_like, self)
-        return replace(zeros, log_scale=zeros.log_scale + jnp.finfo(zeros.log_scale.dtype).min)
+        zeros: Tally = jax.tree.map(jnp.zeros_like, self)
+        return replace(zeros, log_scale=zeros.log_scale + np.finfo(zeros.log_scale.dtype).min)
 
     def merge(self, other: "Tally") -> "Tally":
         """Both streams together, by the pairwise update of Chan, Golub and LeVeque (1983)."""
@@ -84,7 +91,7 @@ class Tally:
 
     @property
     def mean(self) -> Array:
-        """The weighted mean of each column."""
+        """The weighted mean of each output."""
         return self.means.value
 
     @property
@@ -94,7 +101,7 @@ class Tally:
 
     @property
     def deviation(self) -> Array:
-        """The unbiased-variance standard deviation of unweighted draws; NaN for a single one."""
+        """The sample standard deviation of unweighted draws; NaN for a single one."""
         return self.norm / jnp.sqrt(stop_gradient(self.weight) - 1)
 
     @property
@@ -105,7 +112,7 @@ class Tally:
 
 def largest(log_weights: Array) -> Array:
     """The shift that keeps `exp` in range: the largest log-weight, but finite if all weights are zero."""
-    return jnp.maximum(jnp.max(stop_gradient(log_weights)), jnp.finfo(log_weights.dtype).min)
+    return jnp.maximum(jnp.max(stop_gradient(log_weights)), np.finfo(log_weights.dtype).min)
 
 
 def nonzero(x: Array) -> Array:

@@ -6,7 +6,7 @@ from jax import Array
 from jax.lax import stop_gradient
 from jax.typing import ArrayLike
 
-from jmc.core.tails import exceedances, fit_pareto, tail_length
+from jmc.core.tails import fit_pareto, tail_length
 from jmc.core.trees import as_float
 
 __all__ = ["pareto_k"]
@@ -42,8 +42,8 @@ def pareto_k(log_weights: ArrayLike) -> Array:
 
 @jax.jit
 def _shapes(log_weights: Array) -> Array:
-    shapes: Array = jnp.vectorize(lambda row: pareto_smooth(row)[1], signature="(n)->()")(log_weights)
-    return shapes
+    rows = log_weights.reshape(-1, log_weights.shape[-1])
+    return jax.vmap(pareto_smooth)(rows)[1].reshape(log_weights.shape[:-1])
 
 
 def pareto_smooth(log_weights: Array) -> tuple[Array, Array]:
@@ -57,7 +57,8 @@ def pareto_smooth(log_weights: Array) -> tuple[Array, Array]:
     log_top, log_cutoff, places = log_top[:-1], log_top[-1], places[:-1]
     in_tail = log_top > log_cutoff
     count = jnp.sum(in_tail)
-    shape, scale = fit_pareto(exceedances(log_top, log_cutoff), count)
+    above_cutoff = jnp.exp(log_top - log_top[0]) * -jnp.expm1(log_cutoff - log_top)
+    shape, scale = fit_pareto(jnp.where(in_tail, above_cutoff, 0.0), count)
     shape = jnp.select([count == 0, count < 5], [-jnp.inf, jnp.inf], shape)
     shape = jnp.where(jnp.isfinite(jnp.max(raw)), shape, jnp.nan)
 

@@ -8,7 +8,6 @@ from jax.lax import stop_gradient
 
 from jmc.core.averages import Average, rounding
 from jmc.core.status import Status, flag, union
-from jmc.core.streaming import padding
 from jmc.core.tails import Extremes
 from jmc.core.tally import Tally, largest, nonzero
 from jmc.core.trees import pytree, replace
@@ -18,7 +17,7 @@ MIN_ESS = 30
 
 
 class Outcome(NamedTuple):
-    """An estimate by columns, with the function's standard deviation under the target."""
+    """An estimate as flat arrays, with the function's standard deviation under the target."""
 
     value: Array
     stderr: Array
@@ -32,8 +31,8 @@ class Plain:
 
     Attributes:
         terms: The summary of w h.
-        squares: That of w h^2, whose mean gives the variance of h under the target.
-        support: That of whether w is positive.
+        squares: That of each block's sum of w h^2, which gives the variance of h under the target.
+        support: That of whether a block has any weight.
     """
 
     terms: Average
@@ -44,13 +43,12 @@ class Plain:
     def of(
         values: Array, log_weights: Array, is_real: Array | None, total: int, check_tails: bool
     ) -> "Plain":
-        """Summarise one block of `total` draws. Rows that are not real must have zero weight."""
-        terms = jnp.exp(log_weights)[:, None] * values
-        mask = padding(is_real, terms.dtype)
+        """Summarise one block of `total` draws. Draws that are not real must have zero weight."""
+        terms = jnp.exp(log_weights)[None] * values
         is_covered = (jnp.max(log_weights) > -jnp.inf).astype(terms.dtype)
         return Plain(
-            Average.of(terms, total, mask, check_tails),
-            Tally.of(stop_gradient(terms * values), mask),
+            Average.of(terms, total, is_real=is_real, check_tails=check_tails),
+            Tally.of(stop_gradient(jnp.sum(terms * values, axis=1, keepdims=True))),
             Tally.of(is_covered.reshape(1, 1)),
         )
 
@@ -58,7 +56,8 @@ class Plain:
         """The estimate. Large weights where h is zero do no harm, so only the tails of w h are judged."""
         tally, status = self.terms.tally, self.terms.flags(max_shape)
         is_missed = (self.support.mean[0] == 0) & jnp.all(tally.mean == 0)
-        deviation = jnp.sqrt(jnp.maximum(self.squares.mean - stop_gradient(tally.mean) ** 2, 0.0))
+        mean_square = self.squares.mean * (self.squares.weight / float(total))
+        deviation = jnp.sqrt(jnp.maximum(mean_square - stop_gradient(tally.mean) ** 2, 0.0))
         return Outcome(
             tally.mean, tally.stderr, deviation, jnp.where(is_missed, int(Status.ZERO_WEIGHTS), status)
         )
@@ -82,7 +81,7 @@ class Weights:
     def of(values: Array, log_weights: Array, total: int, check_tails: bool) -> "Weights":
         """Summarise one block of `total` draws."""
         shift = largest(log_weights)
-        weights = jnp.exp(log_weights - shift)[:, None]
+        weights = jnp.exp(log_weights - shift)[None]
         return Weights(
             Tally.of(values, log_weights),
             Tally.of(stop_gradient(values), 2 * stop_gradient(log_weights)),
@@ -96,19 +95,15 @@ class Weights:
 
     def flags(self, total: int, max_shape: float) -> Array:
         """The flags that the weights earn, whatever the function."""
-        weight, shift = stop_gradient(self.first.weight), self.first.log_scale
+        weight = stop_gradient(self.first.weight)
         flags = flag(self.ess < min(MIN_ESS, (total + 1) / 2), Status.LOW_ESS)
         if self.extremes is not None:
             mean = weight / float(total)
             norm = jnp.sqrt(jnp.maximum(self.second.weight - weight * mean, 0.0))
             # The shape does not depend on location, but the share of the variance in the tail does.
-            above_mean = jnp.log(jnp.maximum(jnp.exp(self.extremes.logs - shift) - mean, 0.0))
+            above_mean = replace(self.extremes, sizes=jnp.maximum(self.extremes.sizes - mean, 0.0))
             # While no weight is twice the mean, the shape of their tail is of no consequence.
-            matters = mean[None] < 0.5
-            count = jnp.asarray(float(total), mean.dtype)
-            tails = replace(self.extremes, logs=above_mean).flags(
-                count, jnp.log(norm)[None], matters, max_shape
-            )
+            tails = above_mean.flags(total, norm[None], mean[None] < 0.5, max_shape)
             flags |= tails[0] & int(Status.HEAVY_TAILS)
         is_finite = jnp.isfinite(weight)
         return jnp.select(
@@ -133,7 +128,7 @@ class Ratio:
         """Summarise one block of `total` draws."""
         weights = Weights.of(values, log_weights, total, check_tails)
         shift = weights.first.log_scale
-        terms = jnp.exp(log_weights - shift)[:, None] * (values - weights.first.mean[None])
+        terms = jnp.exp(log_weights - shift)[None] * (values - weights.first.mean[:, None])
         return Ratio(weights, Extremes.of(terms, total, shift) if check_tails else None)
 
     def outcome(self, total: int, max_shape: float) -> Outcome:
@@ -145,9 +140,7 @@ class Ratio:
         is_constant = ~(deviation > rounding(first.mean) / 100)
         flags = flag(is_constant, Status.NO_VARIATION)
         if self.extremes is not None:
-            relative = replace(self.extremes, logs=self.extremes.logs - first.log_scale)
-            count = jnp.asarray(float(total), norm.dtype)
-            flags |= relative.flags(count, jnp.log(norm), ~is_constant, max_shape)
+            flags |= self.extremes.flags(total, norm, ~is_constant, max_shape)
         flags = union(jnp.where(jnp.isfinite(first.mean), flags, int(Status.NOT_FINITE)))
         status = jnp.where(first.weight == 0, 0, flags) | self.weights.flags(total, max_shape)
         return Outcome(self.weights.first.mean, norm / first.weight, deviation, status)

@@ -6,20 +6,20 @@ from jax import Array
 
 
 def weighted_quantiles(values: Array, log_weights: Array, levels: Array) -> Array:
-    """Invert the weighted empirical CDF of each column of `values`; the result is (levels, columns).
+    """Invert the weighted empirical CDF of each row of `values`; the result is (levels, outputs).
 
     It is NaN for invalid weights, for a level outside [0, 1], and where a value that counts is NaN.
     """
     counts = log_weights > -jnp.inf
     weights = jnp.exp(log_weights - jnp.max(log_weights))
 
-    def of_column(column: Array) -> Array:
+    def of_row(row: Array) -> Array:
         # NaN sorts last, which puts the draws that do not count out of reach.
-        ordered, ordered_weights = jax.lax.sort((jnp.where(counts, column, jnp.nan), weights), num_keys=1)
+        ordered, ordered_weights = jax.lax.sort((jnp.where(counts, row, jnp.nan), weights), num_keys=1)
         cumulative, last = jnp.cumsum(ordered_weights), jnp.sum(counts) - 1
         places = jnp.searchsorted(cumulative, levels * cumulative[-1])
         places = jnp.where(levels == 1, last, jnp.minimum(places, last))
         is_valid = jnp.isfinite(cumulative[-1]) & ~jnp.isnan(ordered[last]) & (levels >= 0) & (levels <= 1)
         return jnp.where(is_valid, ordered[places], jnp.nan)
 
-    return jax.vmap(of_column, in_axes=1, out_axes=1)(values)
+    return jax.vmap(of_row, out_axes=1)(values)

@@ -180,7 +180,7 @@ class WeightedSample(Result):
 
     def _status(self) -> Array:
         log_weights = self._raw_log_weights
-        weights = Weights.of(jnp.zeros_like(log_weights)[:, None], log_weights, log_weights.size, True)
+        weights = Weights.of(jnp.zeros_like(log_weights)[None], log_weights, log_weights.size, True)
         return weights.flags(log_weights.size, self._max_shape) | self._inherited
 
     def _smoothed_log_weights(self) -> Array:
@@ -188,7 +188,7 @@ class WeightedSample(Result):
 
     def _log_evidence(self) -> Estimate:
         shift = largest(self.log_weights)
-        weights = jnp.exp(self.log_weights - shift)[:, None]
+        weights = jnp.exp(self.log_weights - shift)[None]
         tally = Tally.of(weights)
         stderr = self._correlated_stderr(weights, tally.stderr) / tally.mean
         estimate = make_estimate(
@@ -213,9 +213,9 @@ class WeightedSample(Result):
         if self._unsmoothed is not None:
             status = outcome(self._unsmoothed).status
         if self_normalize:
-            terms = count * self.weights[:, None] * (values - value[None])
+            terms = count * self.weights[None] * (values - value[:, None])
         else:
-            terms = jnp.exp(self.log_weights)[:, None] * values
+            terms = jnp.exp(self.log_weights)[None] * values
         return make_estimate(
             refuse_thresholds(value, "fn", fn, self._first),
             self._correlated_stderr(terms, stderr),
@@ -230,7 +230,7 @@ class WeightedSample(Result):
         if self.num_chains is None:
             return independent
         unit = nonzero(stop_gradient(independent))
-        chains = (stop_gradient(terms) / unit[None]).reshape(self.num_chains, -1, terms.shape[1])
+        chains = (stop_gradient(terms) / unit[:, None]).T.reshape(self.num_chains, -1, len(terms))
         return jnp.where(independent == 0, 0.0, unit * mcse(chains))
 
     def _quantile(self, levels: Array, fn: Callable[[PyTree], PyTree]) -> PyTree:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
 
-from jmc.core.averages import as_columns
+from jmc.core.averages import as_table
 from jmc.core.steps import graft, support_bounds
 from jmc.core.tracing import detached, no_gradient
 from jmc.core.trees import PyTree, select
@@ -32,13 +32,13 @@ def log_densities(
 ) -> Array:
     """The log-density of each draw that counts and -inf for the rest. Where it is -inf its derivative is 0."""
     values = jnp.where(counts, stop_gradient(jax.vmap(logdensity_fn)(draws)), -jnp.inf)
-    return graft(values, _differentiable(logdensity_fn, draws, values > -jnp.inf)[:, 0])
+    return graft(values, _differentiable(logdensity_fn, draws, values > -jnp.inf)[0])
 
 
 def values_on_support(fn: Callable[[PyTree], PyTree], draws: PyTree, log_weights: Array) -> Array:
-    """`fn` at each draw, as columns; 0 where the weight is zero, whatever `fn` gives there."""
+    """`fn` at each draw, as a table; 0 where the weight is zero, whatever `fn` gives there."""
     counts = log_weights > -jnp.inf
-    values = jnp.where(counts[:, None], stop_gradient(as_columns(jax.vmap(fn)(draws))), 0.0)
+    values = jnp.where(counts[None], stop_gradient(as_table(jax.vmap(fn)(draws))), 0.0)
     return graft(values, _differentiable(fn, draws, counts))
 
 
@@ -52,7 +52,7 @@ def _differentiable(fn: Callable[[PyTree], PyTree], draws: PyTree, counts: Array
     converted, parameters = jax.closure_convert(lambda x: fn(x), stand_in)
     parameters = select(jnp.any(counts), parameters, stop_gradient(parameters))
     values = jax.vmap(lambda x, is_kept: converted(select(is_kept, x, stand_in), *parameters))(draws, counts)
-    return jnp.where(counts[:, None], as_columns(values), 0.0)
+    return jnp.where(counts[None], as_table(values), 0.0)
 
 
 def refuse_moving_support(value: PyTree, proposal: DistributionLike) -> PyTree:

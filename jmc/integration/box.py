@@ -10,11 +10,11 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from jmc.core.arguments import check_callable, check_size, concrete, require
-from jmc.core.averages import as_columns, shaped_like
+from jmc.core.averages import as_table, shaped_like
 from jmc.core.results import Estimate
 from jmc.core.status import Status
 from jmc.core.steps import find_steps, graft, refuse_thresholds
-from jmc.core.streaming import Blocks, block_size, padding, stream
+from jmc.core.streaming import Blocks, block_size, stream
 from jmc.core.tally import Tally
 from jmc.core.tracing import compiled, sampler
 from jmc.core.trees import PyTree, as_float, invalidate, replace
@@ -104,8 +104,8 @@ def midpoint(fn: Callable[[Array], PyTree], low: Parameter, high: Parameter, *, 
             )
             digits = jnp.stack([cells // num_cells**axis % num_cells for axis in range(dimension)], axis=1)
             centres = (digits.astype(box.low.dtype) + 0.5) / num_cells
-            values = as_columns(jax.vmap(box.integrand)(centres.reshape(-1, *box.low.shape)))
-            return Tally.of(values, padding(blocks.is_real(index), values.dtype))
+            values = as_table(jax.vmap(box.integrand)(centres.reshape(-1, *box.low.shape)))
+            return Tally.of(values, is_real=blocks.is_real(index))
 
         value = refuse_thresholds(stream(block, blocks.count).mean, "fn", fn, box.low)
         return shaped_like(jax.eval_shape(box.integrand, box.low))(invalidate(~box.is_valid, value))

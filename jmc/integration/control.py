@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.linalg import cho_solve
 
-from jmc.core.averages import as_columns
+from jmc.core.averages import as_table
 from jmc.core.bounds import flat_like
 from jmc.core.streaming import block_size
 from jmc.core.tally import Tally, nonzero
@@ -37,20 +37,21 @@ def fitted_correction(
     known = flat_like("the mean in control", mean, jax.eval_shape(lambda x: control_fn(x), example))
     largest = block_size(lambda x: (fn(x), control_fn(x)), example)
     pilot_size = max(min(num_samples // 10, largest), 128, 20 * known.size)
+    pilot_size += -pilot_size % 4
 
     def fit() -> Array:
         draws = adapter.draw(dist, key, (pilot_size,))
-        return _regress(as_columns(jax.vmap(fn)(draws)), as_columns(jax.vmap(control_fn)(draws)))
+        return _regress(as_table(jax.vmap(fn)(draws)), as_table(jax.vmap(control_fn)(draws)))
 
     coefficients, _ = detached(fit)
     return lambda x: jnp.sum((ravel(control_fn(x))[0] - known)[:, None] * coefficients, axis=0)
 
 
 def _regress(values: Array, controls: Array) -> Array:
-    """Least squares on standardised columns, with a ridge that lets controls repeat or be constant."""
+    """Least squares on standardised rows, with a ridge that lets controls repeat or be constant."""
     tally = Tally.of(controls)
     norms = nonzero(tally.norm)
-    x, y = (controls - tally.mean[None]) / norms[None], values - Tally.of(values).mean[None]
-    ridge = 30 * np.finfo(x.dtype).eps * x.shape[1] * jnp.eye(x.shape[1], dtype=x.dtype)
-    factor = jnp.linalg.cholesky(jnp.matmul(x.T, x, precision="highest") + ridge)
-    return cho_solve((factor, True), jnp.matmul(x.T, y, precision="highest")) / norms[:, None]
+    x, y = (controls - tally.mean[:, None]) / norms[:, None], values - Tally.of(values).mean[:, None]
+    ridge = 30 * np.finfo(x.dtype).eps * len(x) * jnp.eye(len(x), dtype=x.dtype)
+    factor = jnp.linalg.cholesky(jnp.matmul(x, x.T, precision="highest") + ridge)
+    return cho_solve((factor, True), jnp.matmul(x, y.T, precision="highest")) / norms[:, None]

@@ -1,8 +1,8 @@
 """Ways to place points in the unit cube so that their errors partly cancel.
 
-Each gives uniforms of shape (rows, width, dimension), every one of which is uniform taken alone. A row of the
-antithetic design is a pair, and pairs are independent. In the other two it is the columns that are
-independent: each is a replicate of the whole design. The standard error comes from the independent parts.
+Each gives uniforms of shape (dimension, width, rows), and every point is uniform taken alone. A row of the
+antithetic design is a pair, and pairs are independent. A row of the other two has one point from each of
+`width` independent replicates of the whole design. The standard error comes from the independent parts.
 """
 
 from collections.abc import Callable
@@ -42,14 +42,14 @@ class Patch(NamedTuple):
 
 def antithetic(patch: Patch) -> Array:
     """Pairs u and 1 - u (Hammersley and Morton, 1956)."""
-    words = noise.bits(patch.block_key, (len(patch.rows), 1, patch.dimension), patch.dtype)
+    words = noise.bits(patch.block_key, (patch.dimension, 1, len(patch.rows)), patch.dtype)
     return noise.uniform_from(jnp.concatenate([words, ~words], axis=1))
 
 
 def stratified(patch: Patch) -> Array:
-    """Latin hypercubes: every coordinate has one point in each of `num_rows` equal strata (McKay et al., 1979)."""
-    shape = (len(patch.rows), NUM_REPLICATES, patch.dimension)
-    strata = _shuffle(patch.design_key, jnp.broadcast_to(patch.rows[:, None, None], shape), patch.num_rows)
+    """Latin hypercubes (McKay et al., 1979): each coordinate has one point in each of `num_rows` strata."""
+    shape = (patch.dimension, NUM_REPLICATES, len(patch.rows))
+    strata = _shuffle(patch.design_key, jnp.broadcast_to(patch.rows, shape), patch.num_rows)
     within = noise.uniform(patch.block_key, shape, patch.dtype)
     return _below_one((strata.astype(patch.dtype) + within) / patch.num_rows)
 
@@ -65,13 +65,13 @@ WIDTHS = {"iid": 1, "antithetic": 2, "stratified": NUM_REPLICATES, "sobol": NUM_
 
 
 def _shuffle(key: Array, places: Array, count: int) -> Array:
-    """Apply to each column its own random permutation of range(count), which is never stored.
+    """Permute range(count) along the last axis, at random for each other index, without storing how.
 
     A round mixes the places below the largest power of two among themselves, which is at least half of them,
     and then rotates all by a random amount.
     """
     num_bits = count.bit_length() - 1
-    mask, shape = (1 << num_bits) - 1, (4, 1, *places.shape[1:])
+    mask, shape = (1 << num_bits) - 1, (4, *places.shape[:-1], 1)
     factor_key, turn_key = jax.random.split(key)
     factors = jax.random.bits(factor_key, shape, jnp.uint32) | 1
     turns = jax.random.randint(turn_key, shape, 0, count, jnp.uint32)

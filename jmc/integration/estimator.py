@@ -10,10 +10,10 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from jmc.core.arguments import check_callable, check_choice, check_size
-from jmc.core.averages import Average, as_columns, degrees_of_freedom, make_estimate, rounding
+from jmc.core.averages import Average, as_table, degrees_of_freedom, make_estimate, rounding
 from jmc.core.results import Estimate, count_array
 from jmc.core.steps import find_steps, refuse_thresholds
-from jmc.core.streaming import Blocks, block_size, example_draw, padding, stream
+from jmc.core.streaming import Blocks, block_size, example_draw, stream
 from jmc.core.tally import Tally
 from jmc.core.tracing import detached
 from jmc.core.trees import PyTree, ravel
@@ -29,7 +29,7 @@ class Summary(NamedTuple):
 
     Attributes:
         average: All terms together, which give the value.
-        parts: The design's independent parts, which give the error: pairs' means, or replicates by column.
+        parts: The design's independent parts, which give the error: pairs' means, or each replicate's outputs.
         plain: The function before its controls are subtracted, or its conditional variances.
     """
 
@@ -97,36 +97,34 @@ class Estimator:
             draws = self._draw(index, first_row, size)
         else:
             draws, _ = detached(lambda: self._draw(index, first_row, size))
-        values = as_columns(jax.vmap(self.fn)(draws))
-        row_mask = padding(is_real, values.dtype)
-        mask = None if row_mask is None else jnp.repeat(row_mask, self.width)
+        values = as_table(jax.vmap(self.fn)(draws))
+        mask = None if is_real is None else jnp.tile(is_real, self.width)
 
         plain = None
         if self.correction is not None:
-            plain = Tally.of(stop_gradient(values), mask)
-            values -= jax.vmap(self.correction)(draws).astype(values.dtype)
+            plain = Tally.of(stop_gradient(values), is_real=mask)
+            values -= jax.vmap(self.correction, out_axes=1)(draws).astype(values.dtype)
         elif self.variance_fn is not None:
-            plain = Tally.of(stop_gradient(as_columns(jax.vmap(self.variance_fn)(draws))), mask)
+            plain = Tally.of(stop_gradient(as_table(jax.vmap(self.variance_fn)(draws))), is_real=mask)
 
-        parts, rows = None, stop_gradient(values).reshape(size, self.width, -1)
-        if self.width > 1:
-            parts = Tally.of(rows.reshape(size, -1) if self.is_replicated else rows.mean(axis=1), row_mask)
+        parts, design = None, stop_gradient(values).reshape(-1, self.width, size)
+        if self.is_replicated:
+            parts = Tally.of(design.reshape(-1, size), is_real=is_real)
+        elif self.method == "antithetic":
+            parts = Tally.of((design[:, 0] + design[:, 1]) / 2, is_real=is_real)
 
-        log_weights = mask
-        if self.gradient == "score":
-            log_weights = gradients.scores(self.dist, draws, total).astype(values.dtype)
-            log_weights += 0.0 if mask is None else mask
-        return Summary(Average.of(values, total, log_weights), parts, plain)
+        scores = gradients.scores(self.dist, draws) if self.gradient == "score" else None
+        return Summary(Average.of(values, total, scores=scores, is_real=mask), parts, plain)
 
     def stderr(self, summary: Summary) -> Array:
-        """The standard error of each column."""
+        """The standard error of each output."""
         tally, parts = stop_gradient((summary.average.tally, summary.parts))
         if parts is None:
             return jnp.asarray(tally.stderr)
         stderr = parts.stderr
         if self.is_replicated:
-            high, low = (x.reshape(self.width, -1) for x in (parts.means.high, parts.means.low))
-            stderr = Tally.of((high - high[:1]) + low).stderr
+            high, low = (x.reshape(-1, self.width) for x in (parts.means.high, parts.means.low))
+            stderr = Tally.of((high - high[:, :1]) + low).stderr
             if self.is_flat:
                 # A step decided within one stratum may fall the same way in every replicate.
                 stderr = jnp.maximum(stderr, tally.unit / tally.weight)
@@ -175,6 +173,5 @@ class Estimator:
         rows = jnp.minimum(rows, min(self.num_rows, MAX_ROWS) - 1)
         design_key = jax.random.clone(self.design_key)
         uniforms = DESIGNS[self.method](Patch(design_key, key, rows, self.num_rows, flat.size, flat.dtype))
-        return jax.vmap(lambda u: adapter.from_uniforms(self.dist, u))(
-            uniforms.reshape(-1, *self.example.shape)
-        )
+        points = uniforms.reshape(*self.example.shape, -1)
+        return jax.vmap(lambda u: adapter.from_uniforms(self.dist, u), in_axes=-1)(points)

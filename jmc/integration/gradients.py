@@ -11,7 +11,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jmc.core.averages import score_log_weights
 from jmc.core.steps import Steps, graft, support_bounds
 from jmc.core.tracing import detached, no_gradient
 from jmc.core.trees import PyTree
@@ -38,12 +37,12 @@ def choose(gradient: str, steps: Steps, dist: DistributionLike, example: PyTree)
     return "score"
 
 
-def scores(dist: DistributionLike, draws: PyTree, num_draws: int) -> Array:
-    """Log-weights of 0 whose derivatives are the scores of fixed `draws`. They cost nothing otherwise."""
+def scores(dist: DistributionLike, draws: PyTree) -> Array:
+    """Zeros whose derivatives are the scores of fixed `draws`. They cost nothing otherwise."""
     log_densities = jax.vmap(lambda x: adapter.log_density(dist, x))(draws)
     # A draw that has rounded onto the edge of the support may have no finite density.
     log_densities = jnp.where(jnp.isfinite(log_densities), log_densities, 0.0)
-    return graft(jnp.zeros_like(log_densities), score_log_weights(log_densities, num_draws))
+    return graft(jnp.zeros_like(log_densities), log_densities)
 
 
 def guard(choice: str, dist: DistributionLike) -> Callable[[T], T]:

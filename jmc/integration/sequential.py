@@ -59,6 +59,7 @@ def running_expectation(
     ends = _log_spaced(32 // estimator.width, estimator.num_rows, check_size("num_points", num_points))
     # A block never straddles a point, so each point wastes part of one.
     size = min(estimator.max_rows, -(-estimator.num_rows // len(ends)))
+    size += -size % 4
     lengths = np.diff(ends, prepend=0)
     last_blocks = np.cumsum(-(-lengths // size)) - 1
     first_blocks = np.concatenate([[0], last_blocks[:-1] + 1])
@@ -186,10 +187,9 @@ def expectation_until(
 
 
 def _has_many_carriers(summary: Summary) -> Array:
-    """Whether each column's variance rests on enough terms, judged without sorting them."""
+    """Whether each output's variance rests on enough terms, judged without sorting them."""
     extremes = summary.average.extremes
     assert extremes is not None
-    sizes = jnp.exp(extremes.logs - jnp.max(extremes.logs, axis=0, keepdims=True))
     # The misses of a rare event add up to as much as its hits, which makes this four times the hits at most.
-    enough = min(4 * MIN_CARRIERS, len(sizes) / 4)
-    return ~summary.average.is_constant & (carriers(sizes) > enough)
+    enough = min(4 * MIN_CARRIERS, extremes.sizes.shape[1] / 4)
+    return ~summary.average.is_constant & (carriers(extremes.sizes) > enough)

@@ -23,13 +23,13 @@ def sobol_words(key: Array, rows: Array, num_rows: int, num_replicates: int, dim
         dimension: How many coordinates.
 
     Returns:
-        An array of shape (rows, replicates, coordinates).
+        An array of shape (coordinates, replicates, rows).
     """
     directions = _reverse_bits(jnp.asarray(_directions(dimension, max((num_rows - 1).bit_length(), 1))))
     has_bit = (rows[None, :] >> jnp.arange(len(directions), dtype=jnp.uint32)[:, None]) & 1
-    words = jnp.bitwise_xor.reduce(has_bit[:, :, None] * directions[:, None, :], axis=0)[:, None, :]
+    words = jnp.bitwise_xor.reduce(has_bit[:, None, :] * directions[:, :, None], axis=0)[:, None, :]
     # The digits are now reversed, and in sums and products a bit affects only those above it.
-    for shift, factor in jax.random.bits(key, (3, 2, 1, num_replicates, dimension), jnp.uint32):
+    for shift, factor in jax.random.bits(key, (3, 2, dimension, num_replicates, 1), jnp.uint32):
         words += shift
         words ^= words * (factor << 1)
     return _reverse_bits(words)
