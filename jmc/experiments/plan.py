@@ -72,7 +72,9 @@ class Plan:
         usual = min(program.default_batch_size(self.runs) for program in programs)
         self.batch_size = min(config.batch_size or usual, self.runs)
         for program, point in programs.items():
-            if program.width == 1 or program.bytes_per_run * self.batch_size > 2**27:  # it might not fit
+            # Only compiling shows that an array is too large, or that its size is negative.
+            is_large = program.width == 1 or program.bytes_per_run * self.batch_size > 2**27
+            if is_large or any(type(value) is int and value < 0 for value in point.params.values()):
                 self.compile(point)
 
     def compile(self, point: Point) -> None:

@@ -13,6 +13,9 @@ from typing import Any
 from jmc import problems
 from jmc.experiments.errors import InputError, closest, suggest
 
+# What to do about an error of JAX's, by a phrase in its message.
+_FIXES = {"threefry": 'set key_impl = "threefry2x32"', "Invalid type": "look for a negative size"}
+
 
 def digest(path: pathlib.Path) -> str:
     """The SHA-256 of a file's content."""
@@ -78,8 +81,8 @@ class Sources(contextlib.ExitStack):
             frames = [frame for frame in traceback.extract_tb(error.__traceback__) if frame.filename in files]
             place = f" ({pathlib.Path(frames[-1].filename).name}, line {frames[-1].lineno})" if frames else ""
             kind = "" if type(error) is ValueError else f"{type(error).__name__}: "
-            message = str(error).strip().partition("\n")[0]
-            fix = '; set key_impl = "threefry2x32"' if "threefry" in message else ""
+            message = str(error).strip().partition("\n")[0].rstrip(".:")
+            fix = next((f"; {fix}" for sign, fix in _FIXES.items() if sign in message), "")
             raise InputError(f"{context}: {kind}{message}{place}{fix}") from error
 
     def _import(self, key: str, place: str) -> types.ModuleType:
