@@ -25,6 +25,8 @@ class Move:
             `cooling` is the temperature as a share of the first one.
         admits: `admits(position)` says whether a start is valid, and raises if its type or shape is not.
         requirement: What `admits` asks, in words.
+        compact: `compact(position)` is the position in the dtypes that the loop should keep it in.
+        run_axis: Where the loop keeps a position's axis of runs: -1 vectorises across runs, 0 within one.
     """
 
     num_words: Callable[[PyTree], int]
@@ -32,6 +34,8 @@ class Move:
     apply: Callable[[PyTree, PyTree, Array], tuple[PyTree, Array | None]]
     admits: Callable[[PyTree], Any] = lambda position: True
     requirement: str = ""
+    compact: Callable[[PyTree], PyTree] = lambda position: position
+    run_axis: int = -1
 
     def __call__(self, key: Array, position: PyTree) -> PyTree:
         """Propose one position, as at the first temperature."""

@@ -9,7 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jmc.annealing.move import Move
-from jmc.core.arguments import require
+from jmc.core.arguments import concrete, require
 from jmc.core.bounds import flat_bounds, flat_like
 from jmc.core.tracing import no_gradient
 from jmc.core.trees import PyTree, ravel
@@ -20,6 +20,10 @@ _GREEDY_COOLING = 1e-4  # how far a Gaussian step narrows at a temperature of 0
 
 def _index(word: Array, count: int) -> Array:
     return (word % count).astype(jnp.int32)
+
+
+def _look_up(table: Array, *index: Array) -> Array:
+    return table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def _check_array(position: PyTree, move: str) -> None:
@@ -47,7 +51,9 @@ def flip_bit() -> Move:
         is_flipped = jnp.arange(bits.size).reshape(bits.shape) == index
         return (bits.astype(bool) ^ is_flipped).astype(bits.dtype), None
 
-    return Move(lambda bits: 1, lambda words, bits: _index(words[0], bits.size), apply, admits, "hold only 0s and 1s")
+    return Move(
+        lambda bits: 1, lambda words, bits: _index(words[0], bits.size), apply, admits, "hold only 0s and 1s"
+    )
 
 
 def two_opt(distances: ArrayLike | None = None) -> Move:
@@ -68,7 +74,7 @@ def two_opt(distances: ArrayLike | None = None) -> Move:
         shape = np.shape(distances)
         if len(shape) != 2 or shape[0] != shape[1]:
             raise ValueError(f"distances must be a square matrix; got shape {shape}")
-        if not isinstance(distances, jax.core.Tracer) and not np.allclose(distances, np.transpose(distances)):
+        if (matrix := concrete(distances)) is not None and not np.allclose(matrix, matrix.T):
             raise ValueError("distances must be symmetric and not NaN; for one-way costs use two_opt()")
 
     def admits(tour: Array) -> Array:
@@ -87,16 +93,26 @@ def two_opt(distances: ArrayLike | None = None) -> Move:
         return jnp.minimum(one, other), jnp.maximum(one, other)
 
     def apply(ends: tuple[Array, Array], tour: Array, cooling: Array) -> tuple[Array, Array | None]:
-        (i, j), n, k = ends, tour.size, jnp.arange(tour.size)
-        proposal = tour[jnp.where((i <= k) & (k <= j), i + j - k, k)]
+        (i, j), n, k = ends, tour.size, jnp.arange(tour.size, dtype=tour.dtype)
+        # Place k takes the city at i + j - k: one contiguous slice, far cheaper than n look-ups.
+        mirrored = jax.lax.dynamic_slice(jnp.tile(tour[::-1], 2), [(-1 - i - j) % n], [n])
+        proposal = jnp.where((i.astype(k.dtype) <= k) & (k <= j.astype(k.dtype)), mirrored, tour)
         if distances is None:
             return proposal, None
-        d = jnp.asarray(distances, float)
-        before, first, last, after = tour[i - 1], tour[i], tour[j], tour[(j + 1) % n]
-        rise = (d[before, last] - d[before, first]) + (d[first, after] - d[last, after])
+        places = (jnp.where(i > 0, i - 1, n - 1), i, j, jnp.where(j < n - 1, j + 1, 0))
+        before, first, last, after = (_look_up(tour, place).astype(jnp.int32) for place in places)
+
+        def edge(a: Array, b: Array) -> Array:
+            return _look_up(jnp.asarray(distances, float), a, b)
+
+        rise = (edge(before, last) - edge(before, first)) + (edge(first, after) - edge(last, after))
         return proposal, jnp.where(j - i == n - 1, 0, rise)
 
-    return Move(lambda tour: 2, decode, apply, admits, "be a permutation of 0, ..., n - 1")
+    def compact(tour: Array) -> Array:
+        return tour.astype(np.min_scalar_type(tour.size))
+
+    requirement = "be a permutation of 0, ..., n - 1"
+    return Move(lambda tour: 2, decode, apply, admits, requirement, compact, run_axis=0)
 
 
 def gaussian(scale: PyTree = None, low: PyTree = -math.inf, high: PyTree = math.inf) -> Move:
@@ -143,7 +159,9 @@ def gaussian(scale: PyTree = None, low: PyTree = -math.inf, high: PyTree = math.
         moved = _reflect(x + widest * jnp.exp(power * jnp.log(cooling)).astype(x.dtype) * direction, a, b)
         return jax.tree.map(lambda new, old: new.astype(old.dtype), unravel(moved), position), None
 
-    return Move(lambda position: 2 + ravel(position)[0].size, decode, apply, admits, "lie between low and high")
+    return Move(
+        lambda position: 2 + ravel(position)[0].size, decode, apply, admits, "lie between low and high"
+    )
 
 
 def _reflect(x: Array, low: Array, high: Array) -> Array:

@@ -27,6 +27,6 @@ def calibrate(key: Array, energy_fn: EnergyFn, move: Move, start: Point, num_ste
         return moved, jnp.where(is_rounding | jnp.isinf(rise), jnp.nan, abs(rise))
 
     length = min(max(num_steps // 10, 32), 1024)
-    _, changes = jax.lax.scan(descend, begin(start, 1), draw_noise(key, move, start, length, 1))
+    _, changes = jax.lax.scan(descend, begin(move, start, 1), draw_noise(key, move, start, length, 1))
     small, large = jnp.nan_to_num(jnp.nanquantile(changes, jnp.array([0.02, 0.9], dtype)), nan=1.0)
     return geometric(large, small / math.log(num_steps + 2), num_steps)

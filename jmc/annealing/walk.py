@@ -1,4 +1,4 @@
-"""Metropolis steps on an energy, for a batch of runs whose axis comes last in every array."""
+"""Metropolis steps on an energy, for a batch of runs."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -10,7 +10,7 @@ from jax import Array
 from jmc.annealing.move import Move
 from jmc.core.metropolis import accepts
 from jmc.core.status import Status, flag
-from jmc.core.trees import PyTree
+from jmc.core.trees import PyTree, select
 from jmc.distributions.noise import bits, uniform_from
 
 EnergyFn = Callable[[PyTree], Array]
@@ -32,9 +32,9 @@ class Walk(NamedTuple):
     status: Array
 
 
-def begin(start: Point, runs: int) -> Walk:
+def begin(move: Move, start: Point, runs: int) -> Walk:
     """Put `runs` runs at one point."""
-    point = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf[..., None], (*leaf.shape, runs)), start)
+    point = jax.vmap(lambda: start, axis_size=runs, out_axes=move.run_axis)()
     return Walk(point, point, jnp.zeros(runs, jnp.int32), jnp.zeros(runs, jnp.int32))
 
 
@@ -69,33 +69,38 @@ def step(
         return Point(position, current.energy + rise), rise
 
     move_noise, threshold = noise
-    proposal, rise = jax.vmap(propose, in_axes=-1, out_axes=-1)(move_noise, walk.current)
+    proposal, rise = jax.vmap(propose, in_axes=(-1, move.run_axis), out_axes=move.run_axis)(
+        move_noise, walk.current
+    )
     is_accepted = accepts(-rise, threshold, temperature)
-    current = _choose(is_accepted, proposal, walk.current)
-    best = _choose(current.energy < walk.best.energy, current, walk.best)
+    current = _choose(move, is_accepted, proposal, walk.current)
+    best = _choose(move, current.energy < walk.best.energy, current, walk.best)
     status = walk.status | flag(jnp.isnan(rise), Status.NAN_DENSITY)
     return Walk(current, best, walk.num_accepted + is_accepted, status), rise
 
 
-def resynchronize(energy_fn: EnergyFn, walk: Walk, magnitude: Array) -> Walk:
+def resynchronize(energy_fn: EnergyFn, move: Move, walk: Walk, magnitude: Array) -> Walk:
     """Replace sums of rises by true energies, so that rounding cannot build up and a wrong rise is seen.
 
     `magnitude` is the size of the energies that went into the sums.
     """
     current, best = (
-        Point(point.position, jax.vmap(energy_fn, in_axes=-1)(point.position))
+        Point(point.position, jax.vmap(energy_fn, in_axes=move.run_axis)(point.position))
         for point in (walk.current, walk.best)
     )
     tolerance = jnp.sqrt(jnp.finfo(current.energy.dtype).eps) * jnp.maximum(magnitude, abs(current.energy))
     agrees = (current.energy == walk.current.energy) | (
         abs(current.energy - walk.current.energy) <= tolerance
     )
-    best = _choose(current.energy < best.energy, current, best)
+    best = _choose(move, current.energy < best.energy, current, best)
     return Walk(current, best, walk.num_accepted, walk.status | flag(~agrees, Status.INACCURATE))
 
 
-def _choose(condition: Array, on_true: Point, on_false: Point) -> Point:
-    chosen: Point = jax.tree.map(
-        lambda a, b: jnp.where(jnp.broadcast_to(condition, a.shape), a, b), on_true, on_false
-    )
+def _choose(move: Move, condition: Array, on_true: Point, on_false: Point) -> Point:
+    def choose(a: Array, b: Array) -> Array:
+        return jnp.where(jnp.broadcast_to(condition, a.shape), a, b)
+
+    if move.run_axis == 0:
+        return select(condition, on_true, on_false)
+    chosen: Point = jax.tree.map(choose, on_true, on_false)
     return chosen
