@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jmc.annealing.move import Move
+from jmc.annealing.move import BoundMove
 from jmc.annealing.results import AnnealingTrace, Optimum
 from jmc.annealing.walk import EnergyFn, Point, Walk, begin, draw_noise, resynchronize, step
 from jmc.core import backend
@@ -15,16 +15,16 @@ from jmc.schedules import Schedule
 Carry = tuple[Walk, AnnealingTrace | None]
 
 
-def count_blocks(move: Move, position: PyTree, num_steps: int, runs: int) -> int:
+def count_blocks(move: BoundMove, num_steps: int, runs: int) -> int:
     """Into how many blocks to cut a run. Each draws its noise at once, and ends with exact energies."""
-    fitting = backend.block_elements() // (runs * (1 + move.num_words(position)))
+    fitting = backend.block_elements() // (runs * (1 + move.num_words))
     return -(-num_steps // min(max(fitting, 128 if move.run_axis == 0 else 8), 256))
 
 
 def cool(
     keys: Array,
     energy_fn: EnergyFn,
-    move: Move,
+    move: BoundMove,
     start: Point,
     schedule: Schedule,
     num_steps: int,
@@ -33,7 +33,7 @@ def cool(
 ) -> Optimum:
     """Take `num_steps` steps in as many blocks as there are `keys`. The result has its axis of runs first."""
     dtype, block = start.energy.dtype, -(-num_steps // len(keys))
-    _, own_rise = jax.eval_shape(lambda keys: move.apply(move.noise(keys[0], start.position), *start), keys)
+    _, own_rise = jax.eval_shape(lambda keys: move.propose(keys[0], start.position), keys)
 
     def temperature_at(t: Array) -> Array:
         return jnp.asarray(schedule(t), dtype)
@@ -49,7 +49,7 @@ def cool(
 
     def run_block(carry: Carry, inputs: tuple[Array, Array]) -> tuple[Carry, None]:
         key, first = inputs
-        noise = draw_noise(key, move, start, block, runs)
+        noise = draw_noise(key, move, block, runs, dtype)
         temperatures = jax.vmap(temperature_at)(jnp.minimum(first + jnp.arange(block), num_steps - 1))
         coolings = jnp.where(temperatures == hottest, jnp.sign(hottest), temperatures / hottest)
 
@@ -64,7 +64,7 @@ def cool(
 
         walk, trace = jax.lax.fori_loop(0, jnp.minimum(block, num_steps - first), advance, carry)
         if own_rise is not None:
-            walk = resynchronize(energy_fn, move, walk, abs(carry[0].current.energy) + abs(start.energy))
+            walk = resynchronize(energy_fn, move, walk, carry[0], start.energy)
         status = walk.status | flag(~jnp.all(temperatures >= 0), Status.INVALID_PARAMETER)
         return (walk._replace(status=status), trace), None
 

@@ -13,44 +13,58 @@ from jmc.core.trees import PyTree
 from jmc.distributions.noise import bits
 
 
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Move:
-    """A symmetric proposal. Called as `move(key, position)`, it returns a proposed position.
+@dataclasses.dataclass(frozen=True, eq=False)
+class BoundMove:
+    """A move, fitted to the shapes of one starting position.
 
     Attributes:
-        num_words: `num_words(position)` is how many random words a step takes.
-        decode: `decode(words, position)` turns them into noise, using only the position's shape and dtype.
-            If it is None, the noise is a key.
-        apply: `apply(noise, position, cooling)` gives one run's proposal, and its rise in energy or None.
+        apply: `apply(noise, stored, cooling)` gives one run's proposal, and its rise in energy or None.
             `cooling` is the temperature as a share of the first one.
-        admits: `admits(position)` says whether a start is valid, and raises if its type or shape is not.
-        requirement: What `admits` asks, in words.
-        compact: `compact(position)` is the position in the dtypes that the loop should keep it in.
-        run_axis: Where the loop keeps a position's axis of runs: -1 vectorises across runs, 0 within one.
+        decode: Turns `num_words` random words into the noise of one step. If it is None, the noise is a key.
+        num_words: How many random words a step takes.
+        is_admitted: Whether the starting position is valid.
+        store: Converts a position to the form in which the loop keeps it.
+        restore: Converts it back.
+        run_axis: Where the loop keeps the axis of runs: -1 vectorises across runs, 0 within each.
     """
 
-    num_words: Callable[[PyTree], int]
-    decode: Callable[[Array, PyTree], PyTree] | None
     apply: Callable[[PyTree, PyTree, Array], tuple[PyTree, Array | None]]
-    admits: Callable[[PyTree], Any] = lambda position: True
-    requirement: str = ""
-    compact: Callable[[PyTree], PyTree] = lambda position: position
+    decode: Callable[[Array], PyTree] | None = None
+    num_words: int = 0
+    is_admitted: Any = True
+    store: Callable[[PyTree], PyTree] = lambda position: position
+    restore: Callable[[PyTree], PyTree] = lambda stored: stored
     run_axis: int = -1
+
+    def propose(self, key: Array, stored: PyTree) -> tuple[PyTree, Array | None]:
+        """Apply the move once, as at the first temperature."""
+        noise = key if self.decode is None else self.decode(bits(key, (self.num_words,)))
+        return self.apply(noise, stored, jnp.ones(()))
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Move:
+    """A built-in move. Called as `move(key, position)`, it returns a proposed position."""
+
+    bind: Callable[[PyTree], BoundMove]
 
     def __call__(self, key: Array, position: PyTree) -> PyTree:
         """Propose one position, as at the first temperature."""
-        position = jax.tree.map(jnp.asarray, position)
-        return self.apply(self.noise(check_key(key), position), position, jnp.ones(()))[0]
-
-    def noise(self, key: Array, position: PyTree) -> PyTree:
-        """The noise of one step."""
-        return key if self.decode is None else self.decode(bits(key, (self.num_words(position),)), position)
+        position = as_arrays(position)
+        move = self.bind(position)
+        return move.restore(move.propose(check_key(key), move.store(position))[0])
 
 
-def as_move(move: Move | Callable[[Array, PyTree], Any]) -> Move:
-    """Adapt a user's `move(key, position)`, which returns a position or (position, rise in energy)."""
+def as_arrays(position: PyTree) -> PyTree:
+    """Convert every leaf to a strongly typed array, concrete if it was."""
+    with jax.ensure_compile_time_eval():
+        return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), position)
+
+
+def bind(move: Callable[[Array, PyTree], Any], start: PyTree) -> BoundMove:
+    """Bind a built-in move, or a `move(key, position)` that gives a position or (position, rise)."""
     if isinstance(move, Move):
-        return move
+        return move.bind(start)
     check_callable("move", move)
     if getattr(move, "__module__", None) == "jmc.annealing.moves":
         raise TypeError(f"move must be built by a call: jmc.moves.{move.__name__}()")
@@ -66,7 +80,7 @@ def as_move(move: Move | Callable[[Array, PyTree], Any]) -> Move:
             )
         return jax.tree.map(_conform, proposal, position), rise
 
-    return Move(lambda position: 0, None, apply)
+    return BoundMove(apply)
 
 
 def _conform(proposed: Any, current: Array) -> Array:

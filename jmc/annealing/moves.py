@@ -1,6 +1,8 @@
 """The built-in moves."""
 
 import math
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -8,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jmc.annealing.move import Move
+from jmc.annealing.move import BoundMove, Move
 from jmc.core.arguments import concrete, require
 from jmc.core.bounds import flat_bounds, flat_like
 from jmc.core.tracing import no_gradient
@@ -22,7 +24,7 @@ def _index(word: Array, count: int) -> Array:
     return (word % count).astype(jnp.int32)
 
 
-def _look_up(table: Array, *index: Array) -> Array:
+def _look_up(table: Array, index: Array) -> Array:
     return table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
@@ -31,6 +33,16 @@ def _check_array(position: PyTree, move: str) -> None:
         raise TypeError(f"initial_position must be one array for {move}; got {type(position).__name__}")
     if not position.size:
         raise ValueError(f"initial_position must not be empty for {move}")
+
+
+def _admit(holds: Callable[..., Any], requirement: str, *arrays: Array) -> Any:
+    """Whether a start is valid. `holds` takes NumPy or JAX arrays; a concrete failure raises."""
+    values = [concrete(array) for array in arrays]
+    if any(value is None for value in values):
+        return holds(*arrays).all()
+    if not holds(*values).all():
+        raise ValueError(f"initial_position must {requirement}")
+    return True
 
 
 def flip_bit() -> Move:
@@ -43,17 +55,17 @@ def flip_bit() -> Move:
     1
     """
 
-    def admits(bits: Array) -> Array:
-        _check_array(bits, "flip_bit")
-        return jnp.all((bits == 0) | (bits == 1))
+    def bind(start: Array) -> BoundMove:
+        _check_array(start, "flip_bit")
 
-    def apply(index: Array, bits: Array, cooling: Array) -> tuple[Array, None]:
-        is_flipped = jnp.arange(bits.size).reshape(bits.shape) == index
-        return (bits.astype(bool) ^ is_flipped).astype(bits.dtype), None
+        def apply(index: Array, bits: Array, cooling: Array) -> tuple[Array, None]:
+            is_flipped = jnp.arange(bits.size).reshape(bits.shape) == index
+            return (bits.astype(bool) ^ is_flipped).astype(bits.dtype), None
 
-    return Move(
-        lambda bits: 1, lambda words, bits: _index(words[0], bits.size), apply, admits, "hold only 0s and 1s"
-    )
+        is_binary = _admit(lambda bits: (bits == 0) | (bits == 1), "hold only 0s and 1s", start)
+        return BoundMove(apply, lambda words: _index(words[0], start.size), 1, is_binary)
+
+    return Move(bind)
 
 
 def two_opt(distances: ArrayLike | None = None) -> Move:
@@ -77,42 +89,51 @@ def two_opt(distances: ArrayLike | None = None) -> Move:
         if (matrix := concrete(distances)) is not None and not np.allclose(matrix, matrix.T):
             raise ValueError("distances must be symmetric and not NaN; for one-way costs use two_opt()")
 
-    def admits(tour: Array) -> Array:
-        _check_array(tour, "two_opt")
-        if tour.ndim != 1 or tour.size < 2 or not jnp.issubdtype(tour.dtype, jnp.integer):
-            raise ValueError(
-                f"initial_position must be a vector of two or more integers; got {tour.dtype}{list(tour.shape)}"
-            )
-        if distances is not None and tour.size != shape[0]:
-            raise ValueError(f"initial_position has {tour.size} cities, but distances has {shape[0]}")
-        return jnp.all(jnp.sort(tour) == jnp.arange(tour.size))
+    return Move(lambda start: _bind_two_opt(distances, start))
 
-    def decode(words: Array, tour: Array) -> tuple[Array, Array]:
-        one, other = _index(words[0], tour.size), _index(words[1], tour.size - 1)
+
+def _bind_two_opt(distances: ArrayLike | None, start: Array) -> BoundMove:
+    _check_array(start, "two_opt")
+    n = start.size
+    if start.ndim != 1 or n < 2 or not jnp.issubdtype(start.dtype, jnp.integer):
+        got = f"{start.dtype}{list(start.shape)}"
+        raise ValueError(f"initial_position must be a vector of two or more integers; got {got}")
+    if distances is not None and np.shape(distances)[0] != n:
+        raise ValueError(f"initial_position has {n} cities, but distances has {np.shape(distances)[0]}")
+    # Tours are kept in the narrowest integers, and padded to a whole number of vector registers.
+    width = 32 * -(-n // 32)
+    narrow = np.min_scalar_type(width - 1)
+    edges = None if distances is None else jnp.asarray(distances, float).ravel()
+
+    def decode(words: Array) -> tuple[Array, Array]:
+        one, other = _index(words[0], n), _index(words[1], n - 1)
         other += other >= one
         return jnp.minimum(one, other), jnp.maximum(one, other)
 
     def apply(ends: tuple[Array, Array], tour: Array, cooling: Array) -> tuple[Array, Array | None]:
-        (i, j), n, k = ends, tour.size, jnp.arange(tour.size, dtype=tour.dtype)
+        (i, j), k = ends, jnp.arange(width, dtype=narrow)
         # Place k takes the city at i + j - k: one contiguous slice, far cheaper than n look-ups.
-        mirrored = jax.lax.dynamic_slice(jnp.tile(tour[::-1], 2), [(-1 - i - j) % n], [n])
-        proposal = jnp.where((i.astype(k.dtype) <= k) & (k <= j.astype(k.dtype)), mirrored, tour)
-        if distances is None:
+        twice, offset = jnp.concatenate([tour, tour]), (1 + i + j) % width
+        mirrored = jax.lax.dynamic_slice(twice, [offset], [width], allow_negative_indices=False)[::-1]
+        proposal = jnp.where((i.astype(narrow) <= k) & (k <= j.astype(narrow)), mirrored, tour)
+        if edges is None:
             return proposal, None
         places = (jnp.where(i > 0, i - 1, n - 1), i, j, jnp.where(j < n - 1, j + 1, 0))
         before, first, last, after = (_look_up(tour, place).astype(jnp.int32) for place in places)
+        entering = _look_up(edges, before * n + last) - _look_up(edges, before * n + first)
+        leaving = _look_up(edges, after * n + first) - _look_up(edges, after * n + last)
+        return proposal, jnp.where(j - i == n - 1, 0, entering + leaving)
 
-        def edge(a: Array, b: Array) -> Array:
-            return _look_up(jnp.asarray(distances, float), a, b)
-
-        rise = (edge(before, last) - edge(before, first)) + (edge(first, after) - edge(last, after))
-        return proposal, jnp.where(j - i == n - 1, 0, rise)
-
-    def compact(tour: Array) -> Array:
-        return tour.astype(np.min_scalar_type(tour.size))
-
-    requirement = "be a permutation of 0, ..., n - 1"
-    return Move(lambda tour: 2, decode, apply, admits, requirement, compact, run_axis=0)
+    requirement = f"be a permutation of 0, ..., {n - 1}"
+    return BoundMove(
+        apply,
+        decode,
+        num_words=2,
+        is_admitted=_admit(lambda tour: tour[tour.argsort()] == np.arange(n), requirement, start),
+        store=lambda tour: jnp.pad(jnp.clip(tour, 0, n - 1).astype(narrow), (0, width - n)),
+        restore=lambda tour: tour[:n].astype(start.dtype),
+        run_axis=0,
+    )
 
 
 def gaussian(scale: PyTree = None, low: PyTree = -math.inf, high: PyTree = math.inf) -> Move:
@@ -137,31 +158,35 @@ def gaussian(scale: PyTree = None, low: PyTree = -math.inf, high: PyTree = math.
         message = "a minimum has no derivative in the bounds of its move; rescale the position in energy_fn"
         low, high = no_gradient((low, high), (low, high), message)
 
-    def admits(position: PyTree) -> Array:
-        if not all(jnp.issubdtype(leaf.dtype, jnp.floating) for leaf in jax.tree.leaves(position)):
-            raise TypeError("initial_position must hold floats for gaussian; write 1.0, not 1")
-        x, (a, b) = ravel(position)[0], flat_bounds(low, high, position)
-        is_valid = jnp.all((a <= x) & (x <= b) & (a < b))
-        return is_valid if scale is None else is_valid & jnp.all(flat_like("scale", scale, position) > 0)
+    return Move(lambda start: _bind_gaussian(scale, low, high, start))
 
-    def decode(words: Array, position: PyTree) -> tuple[Array, Array]:
-        d, dtype = len(words) - 2, ravel(position)[0].dtype
+
+def _bind_gaussian(scale: PyTree, low: PyTree, high: PyTree, start: PyTree) -> BoundMove:
+    if not all(jnp.issubdtype(leaf.dtype, jnp.floating) for leaf in jax.tree.leaves(start)):
+        raise TypeError("initial_position must hold floats for gaussian; write 1.0, not 1")
+    with jax.ensure_compile_time_eval():
+        origin, unravel = ravel(start)
+    d, dtype, (lower, upper) = origin.size, origin.dtype, flat_bounds(low, high, start)
+    widest = jnp.where(jnp.isfinite(upper - lower), (upper - lower) / 4, 1)
+    if scale is not None:
+        widest = flat_like("scale", scale, start)
+
+    def decode(words: Array) -> tuple[Array, Array]:
         index = _index(words[0], 2 * d)
         weight = jnp.where(index < d, index == jnp.arange(d), d**-0.5)
-        return (weight * normal_from(words[2:])).astype(dtype), uniform_from(words[1]).astype(dtype)
+        return widest * (weight * normal_from(words[2:])).astype(dtype), uniform_from(words[1]).astype(dtype)
 
-    def apply(noise: tuple[Array, Array], position: PyTree, cooling: Array) -> tuple[PyTree, None]:
-        (direction, power), (x, unravel), (a, b) = noise, ravel(position), flat_bounds(low, high, position)
-        widest = jnp.where(jnp.isfinite(b - a), (b - a) / 4, 1)
-        if scale is not None:
-            widest = flat_like("scale", scale, position)
-        cooling = jnp.where(cooling > 0, jnp.clip(cooling, jnp.finfo(x.dtype).eps, 1), _GREEDY_COOLING)
-        moved = _reflect(x + widest * jnp.exp(power * jnp.log(cooling)).astype(x.dtype) * direction, a, b)
-        return jax.tree.map(lambda new, old: new.astype(old.dtype), unravel(moved), position), None
+    def apply(noise: tuple[Array, Array], x: Array, cooling: Array) -> tuple[Array, None]:
+        direction, power = noise
+        cooling = jnp.where(cooling > 0, jnp.clip(cooling, jnp.finfo(dtype).eps, 1), _GREEDY_COOLING)
+        return _reflect(x + jnp.exp(power * jnp.log(cooling)).astype(dtype) * direction, lower, upper), None
 
-    return Move(
-        lambda position: 2 + ravel(position)[0].size, decode, apply, admits, "lie between low and high"
-    )
+    def restore(x: Array) -> PyTree:
+        return jax.tree.map(lambda new, old: new.astype(old.dtype), unravel(x), start)
+
+    is_inside = _admit(lambda x, a, b: (a <= x) & (x <= b), "lie between low and high", origin, lower, upper)
+    is_admitted = is_inside & jnp.all((lower < upper) & (widest > 0) & jnp.isfinite(widest))
+    return BoundMove(apply, decode, 2 + d, is_admitted, lambda position: ravel(position)[0], restore)
 
 
 def _reflect(x: Array, low: Array, high: Array) -> Array:

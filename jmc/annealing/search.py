@@ -9,11 +9,11 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jmc.annealing.cooling import cool, count_blocks
-from jmc.annealing.move import as_move
+from jmc.annealing.move import as_arrays, bind
 from jmc.annealing.pilot import calibrate
 from jmc.annealing.results import Optimum
 from jmc.annealing.walk import Point
-from jmc.core.arguments import check_size, concrete, scalar_valued
+from jmc.core.arguments import check_size, scalar_valued
 from jmc.core.batching import fitting_batch_size, map_in_batches
 from jmc.core.schedule import as_schedule
 from jmc.core.status import Status, flag
@@ -64,7 +64,7 @@ def anneal(
     References:
         Kirkpatrick, Gelatt and Vecchi (1983), Optimization by simulated annealing, Science 220.
     """
-    energy_of, mover = scalar_valued("energy_fn", energy_fn), as_move(move)
+    energy_of = scalar_valued("energy_fn", energy_fn)
     num_steps = check_size("num_steps", num_steps)
     runs = 1 if num_runs is None else check_size("num_runs", num_runs)
     if num_steps > 2**31 - 2**10:
@@ -72,23 +72,18 @@ def anneal(
     if trace_every is not None and check_size("trace_every", trace_every) > num_steps:
         raise ValueError(f"trace_every must not exceed num_steps, {num_steps}; got {trace_every}")
     given = None if temperature is None else as_schedule("temperature", temperature)
-    with jax.ensure_compile_time_eval():
-        position = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), initial_position)
-        is_admitted = mover.admits(position)
-    if concrete(is_admitted) is not None and not is_admitted:
-        raise ValueError(f"initial_position must {mover.requirement}")
+    position = as_arrays(initial_position)
+    mover = bind(move, position)
+    stored = mover.store(position)
 
     @jax.jit  # traced once for its several uses
     def energy(stored: PyTree) -> Array:
-        value = energy_of(restore(stored))
+        value = energy_of(mover.restore(stored))
         return value.astype(jnp.promote_types(value.dtype, jnp.float32))
 
-    def restore(stored: PyTree) -> PyTree:
-        return jax.tree.map(lambda leaf, like: leaf.astype(like.dtype), stored, position)
-
     def search() -> Optimum:
-        start = Point(mover.compact(position), energy(mover.compact(position)))
-        num_blocks = count_blocks(mover, position, num_steps, batch_size)
+        start = Point(stored, energy(stored))
+        num_blocks = count_blocks(mover, num_steps, batch_size)
         keys = jax.random.split(key, 1 + num_batches * num_blocks)
         schedule = given or calibrate(keys[0], energy, mover, start, num_steps)
         batches = jax.lax.map(
@@ -96,19 +91,20 @@ def anneal(
             keys[1:].reshape(num_batches, num_blocks),
         )
         found: Optimum = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:runs], batches)
-        is_invalid = ~(jnp.isfinite(start.energy) & is_admitted)
+        is_invalid = ~(jnp.isfinite(start.energy) & mover.is_admitted)
         return replace(found, status=jnp.where(is_invalid, jnp.int32(Status.INVALID_START), found.status))
 
-    fitting = fitting_batch_size(lambda stored: (energy(stored), mover(key, stored)), mover.compact(position))
+    fitting = fitting_batch_size(lambda stored: (energy(stored), mover.propose(key, stored)), stored)
     num_batches = -(-runs // fitting)
     batch_size = -(-runs // num_batches)
     found, _ = detached(search)
     lowest = map_in_batches(energy, found.position, batch_size)
     is_invalid = (found.status & (Status.INVALID_START | Status.INVALID_PARAMETER)) != 0
+    restore = jax.vmap(mover.restore)
     result = replace(
         found,
         position=invalidate(is_invalid, restore(found.position)),
-        trace=found.trace and replace(found.trace, position=restore(found.trace.position)),
+        trace=found.trace and replace(found.trace, position=jax.vmap(restore)(found.trace.position)),
         energy=invalidate(is_invalid, lowest),
         status=found.status | flag(~is_invalid & ~jnp.isfinite(lowest), Status.NOT_FINITE),
     )

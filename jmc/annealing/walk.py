@@ -6,12 +6,13 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import DTypeLike
 
-from jmc.annealing.move import Move
+from jmc.annealing.move import BoundMove
 from jmc.core.metropolis import accepts
 from jmc.core.status import Status, flag
 from jmc.core.trees import PyTree, select
-from jmc.distributions.noise import bits, uniform_from
+from jmc.distributions.noise import bits, exponential, uniform_from
 
 EnergyFn = Callable[[PyTree], Array]
 
@@ -32,27 +33,25 @@ class Walk(NamedTuple):
     status: Array
 
 
-def begin(move: Move, start: Point, runs: int) -> Walk:
+def begin(move: BoundMove, start: Point, runs: int) -> Walk:
     """Put `runs` runs at one point."""
     point = jax.vmap(lambda: start, axis_size=runs, out_axes=move.run_axis)()
     return Walk(point, point, jnp.zeros(runs, jnp.int32), jnp.zeros(runs, jnp.int32))
 
 
-def draw_noise(key: Array, move: Move, start: Point, steps: int, runs: int) -> tuple[PyTree, Array]:
-    """The move's noise and the exponential thresholds of the acceptance rule, with axes (steps, ..., runs)."""
-    if (decode := move.decode) is None:
-        key, move_key = jax.random.split(key)
-    words = bits(key, (steps, 1 + move.num_words(start.position), runs))
-    thresholds = -jnp.log(uniform_from(words[:, 0])).astype(start.energy.dtype)
-    if decode is None:
-        return jax.random.split(move_key, (steps, runs)), thresholds
-    decode_runs = jax.vmap(lambda own: decode(own, start.position), in_axes=-1, out_axes=-1)
-    return jax.vmap(decode_runs)(words[:, 1:]), thresholds
+def draw_noise(key: Array, move: BoundMove, steps: int, runs: int, dtype: DTypeLike) -> tuple[PyTree, Array]:
+    """The move's noise and the acceptance rule's exponential thresholds, with axes (steps, ..., runs)."""
+    if move.decode is None:
+        keys = jax.random.split(key, 1 + steps * runs)
+        return keys[1:].reshape(steps, runs), exponential(keys[0], (steps, runs), dtype)
+    words = bits(key, (steps, 1 + move.num_words, runs))
+    noise = jax.vmap(jax.vmap(move.decode, in_axes=-1, out_axes=-1))(words[:, 1:])
+    return noise, -jnp.log(uniform_from(words[:, 0])).astype(dtype)
 
 
 def step(
     energy_fn: EnergyFn,
-    move: Move,
+    move: BoundMove,
     walk: Walk,
     noise: tuple[PyTree, Array],
     temperature: Array,
@@ -79,24 +78,24 @@ def step(
     return Walk(current, best, walk.num_accepted + is_accepted, status), rise
 
 
-def resynchronize(energy_fn: EnergyFn, move: Move, walk: Walk, magnitude: Array) -> Walk:
+def resynchronize(energy_fn: EnergyFn, move: BoundMove, walk: Walk, earlier: Walk, typical: Array) -> Walk:
     """Replace sums of rises by true energies, so that rounding cannot build up and a wrong rise is seen.
 
-    `magnitude` is the size of the energies that went into the sums.
+    `earlier` is the last state with true energies. `typical` is an energy that the sums may have passed.
     """
     current, best = (
         Point(point.position, jax.vmap(energy_fn, in_axes=move.run_axis)(point.position))
         for point in (walk.current, walk.best)
     )
-    tolerance = jnp.sqrt(jnp.finfo(current.energy.dtype).eps) * jnp.maximum(magnitude, abs(current.energy))
-    agrees = (current.energy == walk.current.energy) | (
-        abs(current.energy - walk.current.energy) <= tolerance
-    )
-    best = _choose(move, current.energy < best.energy, current, best)
+    magnitude = abs(typical) + abs(earlier.current.energy) + abs(current.energy)
+    drift = abs(current.energy - walk.current.energy)
+    agrees = drift <= jnp.sqrt(jnp.finfo(drift.dtype).eps) * magnitude
+    for rival in (current, earlier.best):
+        best = _choose(move, rival.energy < best.energy, rival, best)
     return Walk(current, best, walk.num_accepted, walk.status | flag(~agrees, Status.INACCURATE))
 
 
-def _choose(move: Move, condition: Array, on_true: Point, on_false: Point) -> Point:
+def _choose(move: BoundMove, condition: Array, on_true: Point, on_false: Point) -> Point:
     def choose(a: Array, b: Array) -> Array:
         return jnp.where(jnp.broadcast_to(condition, a.shape), a, b)
 
