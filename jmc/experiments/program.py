@@ -50,7 +50,7 @@ class Program:
     def default_batch_size(self, runs: int) -> int:
         """About a sixteenth of the runs, but enough to keep each device busy, and little to lose or hold."""
         devices = jax.device_count()
-        least, most = (64, 1024) if backend.on_cpu() else (4096, 65536)
+        least, most = (64, 8192) if backend.on_cpu() else (4096, 65536)
         share = min(max(runs // (16 * devices), min(least, self.width)), most)
         share = max(1, min(share, BATCH_BYTES // (self.bytes_per_run * devices)))
         num_batches = -(-runs // (share * devices))
@@ -64,20 +64,18 @@ class Program:
         mesh = Mesh(np.array(jax.devices()), (backend.AXIS,)) if devices > 1 else None
         padded = -(-batch_size // devices) * devices  # equal shares, so that devices exchange nothing
 
-        def batch(key_data: Array, first: Array, floats: dict[str, Array]) -> Any:
-            key = jax.random.wrap_key_data(key_data, impl=self._config.key_impl)
+        def batch(first: Array, floats: dict[str, Array]) -> Any:
             return replicate(
                 lambda key: self._run(key, floats),
-                key,
+                root_key(self._config),
                 padded,
                 batch_size=self.width,
                 mesh=mesh,
                 first_run=first,
             )
 
-        self._key_data = np.asarray(jax.random.key_data(root_key(self._config)))
         with hosts.working_partitioner():
-            compiled = jax.jit(batch).lower(self._key_data, np.uint32(0), self._floats).compile()
+            compiled = jax.jit(batch).lower(np.uint32(0), self._floats).compile()
         if memory := compiled.memory_analysis():
             needed, limit = memory.temp_size_in_bytes + memory.output_size_in_bytes, hosts.memory_per_device()
             if needed > limit:
@@ -93,7 +91,7 @@ class Program:
 
     def __call__(self, first: int, floats: Mapping[str, float]) -> dict[str, NDArray[Any]]:
         """The outputs of the batch that begins with run number `first`."""
-        outputs = hosts.gather(self._compiled(self._key_data, np.uint32(first), dict(floats)))
+        outputs = hosts.gather(self._compiled(np.uint32(first), dict(floats)))
         return {name: outputs[name] for name in self.shapes}
 
 
