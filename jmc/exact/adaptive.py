@@ -17,9 +17,14 @@ from jmc.core.trees import PyTree, as_float
 from jmc.exact.bracket import GRID, first_envelope
 from jmc.exact.draws import Draws, draws_from
 from jmc.exact.envelope import Envelope, Pieces, Points, narrowed, pieces_of, tolerance, with_knot
-from jmc.exact.rounds import Round, Tally, collect
+from jmc.exact.inversion import Table
+from jmc.exact.rounds import Progress, Round, collect, in_any_run, first_indices, stored
+from jmc.distributions import noise
 
 MAX_KNOTS = 64
+
+# The envelope and, in a long run, its tables and whether it has changed since they were made.
+State = tuple[Envelope, tuple[tuple[Pieces, Table], Array] | None]
 
 
 @sampler
@@ -78,10 +83,10 @@ def adaptive_rejection_sample(
             return Points(x, height(x), None)
         return Points(x, *jax.jvp(height, (x,), (jnp.ones_like(x),)))
 
-    (samples, tally, hull), _ = detached(
+    (samples, progress, hull), _ = detached(
         lambda: _sample(key, evaluate, low, high, initial_points, num_samples)
     )
-    return draws_from(samples, tally, logdensity, support=(low, high), envelope=hull)
+    return draws_from(samples, progress, logdensity, edges=(low, high), envelope=hull)
 
 
 def _checked_support(
@@ -116,10 +121,11 @@ def _sample(
     high: Array,
     initial_points: Array | None,
     num_samples: int,
-) -> tuple[PyTree, Tally, Envelope]:
+) -> tuple[PyTree, Progress, Envelope]:
     """Choose the sizes, build the first envelope, and play rounds until there are enough draws."""
-    block = min(max(num_samples // 4, 4), backend.block_elements() // 16)
+    block = min(max(num_samples // 4, 4), backend.block_elements() // 8)
     num_tests = max(4, math.isqrt(block), block // 128)
+    is_long = block >= 4096
     num_given = 0 if initial_points is None else len(initial_points)
     capacity = min(GRID + 4 * round(num_samples ** (1 / 3)), MAX_KNOTS) + num_given
     hull, num_evaluations, status = first_envelope(
@@ -128,64 +134,72 @@ def _sample(
     if initial_points is not None:
         hull = _refined(hull, evaluate(initial_points), num_given)
 
-    def play(key: Array, _: Array, hull: Envelope) -> tuple[Round, Envelope]:
-        verdicts, tested = _round(key, evaluate, hull, block, num_tests)
-        return verdicts, _refined(hull, tested, min(num_tests // 4, 8))
+    @jax.jit
+    def tabulate(hull: Envelope) -> tuple[Pieces, Table]:
+        pieces = pieces_of(hull)
+        return pieces, Table.of(pieces, lists_owners=is_long)
 
-    max_rounds = 1000 + 10 * num_samples // block
-    samples, tally, hull = collect(key, play, hull, status, num_samples=num_samples, max_rounds=max_rounds)
-    return samples, tally._replace(num_evaluations=tally.num_evaluations + num_evaluations + num_given), hull
+    def play(key: Array, index: Array, state: State) -> tuple[Round, State]:
+        hull, kept = state
+        # A long run keeps its tables from round to round once the envelope has stopped changing.
+        tables = (
+            jax.lax.cond(in_any_run(kept[1]), lambda: tabulate(hull), lambda: kept[0])
+            if kept
+            else tabulate(hull)
+        )
+        verdicts, tested = _round(key, index, evaluate, hull, *tables, block, num_tests)
+        closer = _refined(hull, tested, min(num_tests // 4, 16))
+        is_stale = (closer.num_knots > hull.num_knots) | (closer.low > hull.low) | (closer.high < hull.high)
+        return verdicts, (closer, (tables, is_stale) if kept else None)
+
+    blank = (jax.tree.map(jnp.zeros_like, jax.eval_shape(tabulate, hull)), jnp.bool_(True))
+    start: State = (hull, blank if is_long else None)
+    samples, progress, (hull, _) = collect(
+        key,
+        play,
+        start,
+        num_samples=num_samples,
+        max_proposals=1000 + 100 * num_samples if num_samples < 10**7 else 2 * num_samples,
+        status=status,
+        num_evaluations=num_evaluations + num_given,
+    )
+    return samples, progress, hull
 
 
 def _round(
-    key: Array, evaluate: Callable[[Array], Points], hull: Envelope, block: int, num_tests: int
+    key: Array,
+    index: Array,
+    evaluate: Callable[[Array], Points],
+    hull: Envelope,
+    pieces: Pieces,
+    table: Table,
+    block: int,
+    num_tests: int,
 ) -> tuple[Round, Points]:
     """Propose a block, and test against the target the first `num_tests` that the squeeze leaves in doubt."""
-    pieces = pieces_of(hull)
-    uniforms = jax.random.uniform(key, (3, block), hull.low.dtype)
-    index, x, is_integrable = _propose(pieces, uniforms[0], uniforms[1])
+    words = stored(index, block, lambda: noise.bits(key, (2, block), hull.low.dtype))
+    choice, u = stored(index, block, lambda: table.choose(words[0]))
+    x, squeeze = stored(index, block, lambda: table.place(choice, noise.uniform_from(words[1])))
     x = jnp.clip(x, hull.low, hull.high)
-    log_u = jnp.log1p(-uniforms[2])
 
-    if num_tests == block:
-        tested, num_proposals = jnp.arange(block), jnp.int32(block)
-        is_accepted = jnp.zeros(block, bool)
-    else:
-        piece = pieces.take(index)
-        is_accepted = log_u <= (piece.lower - piece.upper) * (x - piece.knot)
+    tested: Array | slice = slice(None)
+    num_proposals: Array | int = block
+    if num_tests < block:
         # The round ends on its last test. To go on up to the next doubtful proposal would favour the squeeze.
-        tested = jnp.searchsorted(jnp.cumsum(~is_accepted), jnp.arange(1, num_tests + 1))
+        tested = first_indices((squeeze < u) & (u <= 1), num_tests)
         num_proposals = jnp.minimum(tested[-1] + 1, block)
 
-    points, piece = evaluate(x[tested]), pieces.take(index[tested])
-    upper, lower = piece.line(piece.upper, points.x), piece.line(piece.lower, points.x)
-    passes = log_u[tested] <= (points.height - piece.height) - piece.upper * (points.x - piece.knot)
-    is_accepted = passes if num_tests == block else is_accepted.at[tested].set(passes, mode="drop")
+    is_real = u[tested] <= 1
+    points, piece = evaluate(jnp.where(is_real, x[tested], hull._points.x[0])), pieces.take(choice[tested])
+    rise, run = points.height - piece.height, points.x - piece.knot
+    passes = is_real & (jnp.log(u[tested]) <= rise - piece.upper * run)
+    is_accepted = ((u <= squeeze) & (u <= 1)).at[tested].set(passes, mode="drop")
 
-    slack = tolerance(points.x, piece.height, piece.upper)
-    is_outside = (points.height > upper + slack) | (points.height < lower - slack)
-    status = flag(jnp.any(is_outside) | ~is_integrable, Status.NOT_LOG_CONCAVE)
+    slack = tolerance(points.x, piece.height, piece.upper) + jnp.abs(piece.upper * run) / 128
+    is_outside = is_real & ((rise > piece.upper * run + slack) | (rise < piece.lower * run - slack))
+    status = flag(jnp.any(is_outside) | jnp.any(jnp.isnan(table.fill)), Status.NOT_LOG_CONCAVE)
     status |= flag(jnp.any(jnp.isnan(points.height)), Status.NAN_DENSITY)
     return Round(x, is_accepted, num_proposals, num_tests, status), points
-
-
-def _propose(pieces: Pieces, choice: Array, position: Array) -> tuple[Array, Array, Array]:
-    """Invert the envelope: choose pieces by their mass, and in each a truncated exponential draw."""
-    width = pieces.edge - pieces.knot
-    is_empty = (width == 0) | jnp.isinf(pieces.knot)
-    rises = pieces.upper * width > 0
-    # The floor makes a level piece the limit of a sloping one.
-    rate = jnp.maximum(jnp.abs(pieces.upper), jnp.finfo(width.dtype).eps / jnp.abs(width))
-    span = jnp.expm1(-rate * jnp.abs(width))
-    top = jnp.where(is_empty, -jnp.inf, pieces.height + jnp.where(rises, pieces.upper * width, 0.0))
-    cumulative = jnp.cumsum(jnp.where(is_empty, 0.0, jnp.exp(top - jnp.max(top)) * -span / rate))
-
-    method = "compare_all" if len(choice) <= 16 else "scan_unrolled"
-    index = jnp.searchsorted(cumulative, choice * cumulative[-1], side="right", method=method)
-    summit = jnp.where(rises, pieces.edge, pieces.knot)
-    scale = jnp.where(rises == (width > 0), 1.0, -1.0) / rate
-    x = summit[index] + scale[index] * jnp.log1p(position * span[index])
-    return index, x, jnp.isfinite(cumulative[-1])
 
 
 def _refined(hull: Envelope, points: Points, count: int) -> Envelope:

@@ -1,56 +1,137 @@
 """Exact independent draws, and estimates from them."""
 
 from collections.abc import Callable
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jmc.core.results import Result
-from jmc.core.tracing import no_gradient
-from jmc.core.trees import PyTree, pytree
+from jmc.core.arguments import check_callable
+from jmc.core.averages import iid_estimate
+from jmc.core.results import Estimate, Result
+from jmc.core.status import Status
+from jmc.core.steps import find_steps, refuse_thresholds
+from jmc.core.tracing import compiled, no_gradient, score_weight
+from jmc.core.trees import PyTree, invalidate, pytree, replace
+from jmc.exact.edges import edge_alarm
 from jmc.exact.envelope import Envelope
-from jmc.exact.rounds import Tally
+from jmc.exact.rounds import Progress, is_fatal
+from jmc.importance.weighted import WeightedSample
 
-NO_PATHWISE_GRADIENT = (
+T = TypeVar("T")
+
+_NO_PATHWISE_GRADIENT = (
     "the draws of a rejection sampler have no valid derivative. Differentiate draws.expectation(fn), "
     "or hold the draws fixed with jax.lax.stop_gradient(draws).samples"
+)
+_NO_EDGE_GRADIENT = (
+    "a value that is being differentiated moves an edge of the support or a jump in the density, and no draw "
+    "can see that derivative. Sample a variable whose support is fixed, such as u in x = low + (high - low) u, "
+    "or use jmc.expectation with a truncated distribution. If the target has no mass at that edge, apply "
+    "jax.lax.stop_gradient to it"
 )
 
 
 @pytree
 class Draws(Result):
-    """Exact independent draws from a target."""
+    """Exact independent draws from a target.
+
+    After `vmap` or `replicate` it holds many runs, and every attribute and method gives one answer for each.
+
+    Attributes:
+        num_proposals: How many proposals it took to reach the last draw.
+        num_evaluations: How often the target was evaluated, the set-up and the rest of the last block included.
+        acceptance_rate: The number of draws over `num_proposals`.
+        status: 0, or the `Status` flags that apply.
+        log_bound: The bound that `rejection_sample` used; otherwise None.
+        envelope: The final `Envelope` of `adaptive_rejection_sample`; otherwise None.
+
+    >>> import jax, jmc
+    >>> draws = jmc.normal_tail_sample(jax.random.key(0), 4.5, num_samples=1000)
+    >>> print(draws.samples.shape, f"{draws.expectation(lambda z: z).value:.1f}")
+    (1000,) 4.7
+    """
 
     _samples: PyTree
+    # The target's log-density at the draws, differentiable in whatever the target closes over.
     _logdensity: Array
-    _support: Array
+    # Zero, but computed from every value that moves an edge of the support.
+    _edges: Array
     num_proposals: Array
     num_evaluations: Array
     acceptance_rate: Array
     status: Array
-    envelope: Envelope | None = None
+    log_bound: Array | None
+    envelope: Envelope | None
 
     reported = ("samples", "acceptance_rate", "num_proposals", "num_evaluations")
 
     @property
     def samples(self) -> PyTree:
-        """The draws, along the first axis of every leaf."""
-        return no_gradient(self._samples, (self._logdensity, self._support), NO_PATHWISE_GRADIENT)
+        """The draws, along the first axis of every leaf. Differentiating them is an error."""
+        return no_gradient(self._samples, (self._logdensity, self._edges), _NO_PATHWISE_GRADIENT)
+
+    def expectation(self, fn: Callable[[PyTree], PyTree]) -> Estimate:
+        """Estimate the target's mean of `fn`, a function of one draw that returns an array or a pytree.
+
+        Its derivative is the unbiased estimate of E[d fn] + Cov(fn, d log p), so `fn` may be an indicator.
+        """
+        check_callable("fn", fn)
+
+        def estimate(run: Draws) -> Estimate:
+            values = jax.vmap(lambda x: fn(x))(run._samples)
+            values = refuse_thresholds(values, "fn", fn, _first(run._samples))
+            result = iid_estimate(values, run._score_weights(), run.status)
+            # An indicator of a missing draw, or any function of an integer's marker, looks like a valid value.
+            value, stderr, ess = invalidate(run._lacks_draws(), (result.value, result.stderr, result.ess))
+            status = jnp.where(run._lacks_draws(), run.status, result.status)
+            return replace(result, value=value, stderr=stderr, ess=ess, status=status)
+
+        return self._each_run(estimate)
+
+    def reweight(self, log_ratio_fn: Callable[[PyTree], Array]) -> WeightedSample:
+        """The same draws, weighted for another target: `log_ratio_fn(x)` is its log-density less this one's.
+
+        The result's `log_evidence` is the log of the ratio of the two normalising constants.
+        """
+
+        def weigh_equally(run: Draws) -> WeightedSample:
+            weights = run._score_weights()
+            log_weights = invalidate(run._lacks_draws(), jnp.log(weights / jnp.mean(weights)))
+            return WeightedSample(run._samples, log_weights, status=run.status)
+
+        return self._each_run(weigh_equally).reweight(log_ratio_fn)
+
+    def _score_weights(self) -> Array:
+        return no_gradient(score_weight(self._logdensity), self._edges, _NO_EDGE_GRADIENT)
+
+    def _lacks_draws(self) -> Array:
+        return is_fatal(self.status) | (self.status & int(Status.BUDGET_EXHAUSTED) != 0)
+
+    def _each_run(self, method: Callable[["Draws"], T]) -> T:
+        for _ in jnp.shape(self.status):
+            method = jax.vmap(method)
+        return compiled(method, self)
 
 
 def draws_from(
     samples: PyTree,
-    tally: Tally,
+    progress: Progress,
     logdensity: Callable[[PyTree], Array],
     *,
-    support: PyTree = (),
+    edges: PyTree,
+    log_bound: Array | None = None,
     envelope: Envelope | None = None,
 ) -> Draws:
-    """Assemble the result of a sampling loop that ran detached."""
-    ends = sum((jnp.sum(jnp.where(False, leaf, 0.0)) for leaf in jax.tree.leaves(support)), jnp.zeros(()))
-    rate = tally.num_accepted.astype(float) / jnp.maximum(tally.num_proposals, 1)
-    heights = jax.vmap(logdensity)(samples)
-    return Draws(
-        samples, heights, ends, tally.num_proposals, tally.num_evaluations, rate, tally.status, envelope
-    )
+    """Assemble the result of a sampling loop that ran detached. `edges` are the values that bound the support."""
+    heights = jax.vmap(logdensity)(samples) + edge_alarm(logdensity, samples)
+    leaves = jax.tree.leaves((edges, find_steps(logdensity, _first(samples)).thresholds))
+    anchor = sum((jnp.sum(jnp.ravel(leaf)[:0]) for leaf in leaves), jnp.zeros((), heights.dtype))
+    num_accepted, num_proposals, num_evaluations, status = progress
+    rate = num_accepted.astype(float) / jnp.maximum(num_proposals, 1)
+    return Draws(samples, heights, anchor, num_proposals, num_evaluations, rate, status, log_bound, envelope)
+
+
+def _first(samples: PyTree) -> PyTree:
+    return jax.tree.map(lambda leaf: leaf[0], samples)

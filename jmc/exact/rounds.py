@@ -1,16 +1,24 @@
 """The loop that every rejection sampler shares: propose a block, keep the accepted draws, repeat."""
 
+import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.custom_batching import custom_vmap
 
+from jmc.core import backend
+from jmc.core.arguments import check_size
 from jmc.core.results import count_array
 from jmc.core.status import Status, flag
 from jmc.core.trees import PyTree, invalidate, select
+
+T = TypeVar("T")
+
+# With no budget given, a run may spend this many proposals on each draw, after a start of up to a million.
+PATIENCE = 10_000
 
 
 class Round(NamedTuple):
@@ -23,8 +31,8 @@ class Round(NamedTuple):
     status: Array
 
 
-class Tally(NamedTuple):
-    """The totals over all rounds."""
+class Progress(NamedTuple):
+    """The totals over all rounds so far."""
 
     num_accepted: Array
     num_proposals: Array
@@ -37,16 +45,38 @@ def is_fatal(status: Array) -> Array:
     return status & ~int(Status.BUDGET_EXHAUSTED | Status.NAN_DENSITY | Status.INACCURATE) != 0
 
 
+def check_budget(max_proposals: int | None, num_samples: int) -> int | None:
+    """Require a budget, if there is one, to allow a proposal for each draw."""
+    return None if max_proposals is None else check_size("max_proposals", max_proposals, num_samples)
+
+
+def block_size(example: PyTree, num_samples: int, max_proposals: int | None) -> int:
+    """How many proposals like `example` make a round: enough to repay its overhead, few enough to waste little."""
+    widest = max(math.prod(leaf.shape) for leaf in jax.tree.leaves(example))
+    fitting = max(backend.block_elements() // max(widest, 8), 16)
+    # A budget far above the request foretells a low acceptance rate.
+    wanted = max(
+        num_samples // (16 if backend.on_cpu() else 1),
+        min(4 * num_samples, 64),
+        (max_proposals or 0) >> 14,
+        16,
+    )
+    return min(wanted, fitting)
+
+
 def collect(
     key: Array,
-    play: Callable[[Array, Array, Any], tuple[Round, Any]],
-    state: Any,
-    status: Array,
+    play: Callable[[Array, Array, T], tuple[Round, T]],
+    state: T,
     *,
     num_samples: int,
-    max_rounds: int,
-) -> tuple[PyTree, Tally, Any]:
-    """Call `play(key, round_index, state)` until `num_samples` proposals are accepted or a flag is fatal.
+    max_proposals: int | None,
+    status: Array,
+    num_evaluations: Array | int = 0,
+) -> tuple[PyTree, Progress, T]:
+    """Call `play(key, round_index, state)` until `num_samples` proposals are accepted or the run fails.
+
+    `status` and `num_evaluations` are those of the set-up.
 
     Returns:
         The accepted proposals in order, with the invalid marker for any that are missing or cannot be
@@ -54,56 +84,105 @@ def collect(
     """
     play = jax.jit(play)  # traced once, for its shapes and then in the loop
     first = jnp.int32(0)
-    block = jax.eval_shape(play, key, first, state)[0]
-    size = block.is_accepted.shape[0]
-    samples = jax.tree.map(lambda x: jnp.zeros((num_samples, *x.shape[1:]), x.dtype), block.proposals)
-    zero = jnp.zeros_like(count_array(max_rounds * size))
+    example = jax.eval_shape(play, key, first, state)[0]
+    size = example.is_accepted.shape[0]
+    # The default budget stops short of what an int32 can count, unless the request itself is of that order.
+    budget = count_array(max_proposals or max(2**30, 100 * num_samples))
+    zero = jnp.zeros((), budget.dtype)
 
-    def is_running(tally: Tally) -> Array:
-        return (tally.num_accepted < num_samples) & ~is_fatal(tally.status)
+    def is_running(progress: Progress) -> Array:
+        allowed = budget
+        if max_proposals is None:
+            earned = min(2 * PATIENCE * num_samples, 10**6) + float(PATIENCE) * progress.num_accepted
+            allowed = jnp.minimum(budget, earned)
+        is_short = progress.num_accepted < num_samples
+        return is_short & (progress.num_proposals < allowed) & ~is_fatal(progress.status)
 
-    def unfinished(carry: tuple[Array, PyTree, Tally, Any]) -> Array:
-        index, _, tally, _ = carry
-        more: Array = (index < max_rounds) & in_any_run(is_running(tally))
+    def unfinished(carry: tuple[Array, PyTree, Progress, T]) -> Array:
+        index, _, progress, _ = carry
+        more: Array = in_any_run(is_running(progress)) & (index < 2**31 - 1)
         return more
 
-    def step(carry: tuple[Array, PyTree, Tally, Any]) -> tuple[Array, PyTree, Tally, Any]:
-        index, samples, tally, state = carry
+    def step(carry: tuple[Array, PyTree, Progress, T]) -> tuple[Array, PyTree, Progress, T]:
+        index, samples, progress, state = carry
         block, new_state = play(jax.random.fold_in(key, index), index, state)
-        counts = jnp.arange(size) < block.num_proposals
-        samples, num_kept, num_used = _keep(
-            samples, tally.num_accepted, block.proposals, block.is_accepted & counts
+        runs = is_running(progress)
+        num_valid = jnp.minimum(block.num_proposals, budget - progress.num_proposals).astype(jnp.int32) * runs
+        is_accepted = stored(index, size, lambda: block.is_accepted & (jnp.arange(size) < num_valid))
+        samples, num_kept, num_used = _keep(samples, progress.num_accepted, block.proposals, is_accepted)
+        progress = Progress(
+            progress.num_accepted + num_kept,
+            progress.num_proposals + jnp.minimum(num_used, num_valid).astype(zero.dtype),
+            progress.num_evaluations + jnp.asarray(block.num_evaluations, zero.dtype) * runs,
+            progress.status | block.status * runs,
         )
-        new_tally = Tally(
-            tally.num_accepted + num_kept,
-            tally.num_proposals + jnp.minimum(num_used, block.num_proposals).astype(zero.dtype),
-            tally.num_evaluations + jnp.asarray(block.num_evaluations, zero.dtype),
-            tally.status | block.status,
-        )
-        return index + 1, samples, *select(is_running(tally), (new_tally, new_state), (tally, state))
+        return index + 1, samples, progress, select(runs, new_state, state)
 
-    start = (first, samples, Tally(first, zero, zero, status), state)
-    _, samples, tally, state = jax.lax.while_loop(unfinished, step, start)
-    is_invalid = (jnp.arange(num_samples) >= tally.num_accepted) | is_fatal(tally.status)
-    status = tally.status | flag(is_running(tally), Status.BUDGET_EXHAUSTED)
-    return invalidate(is_invalid, samples), tally._replace(status=status), state
+    samples = jax.tree.map(lambda x: jnp.zeros((num_samples, *x.shape[1:]), x.dtype), example.proposals)
+    progress = Progress(first, zero, jnp.asarray(num_evaluations, zero.dtype), status)
+    _, samples, progress, state = jax.lax.while_loop(unfinished, step, (first, samples, progress, state))
+    has_failed = is_fatal(progress.status)
+    status = progress.status | flag(
+        (progress.num_accepted < num_samples) & ~has_failed, Status.BUDGET_EXHAUSTED
+    )
+    samples = invalidate((jnp.arange(num_samples) >= progress.num_accepted) | has_failed, samples)
+    return samples, progress._replace(status=status), state
 
 
 def _keep(
     samples: PyTree, filled: Array, proposals: PyTree, is_accepted: Array
 ) -> tuple[PyTree, Array, Array]:
     """Append the accepted proposals; also count those that fitted, and the proposals that it took."""
-    capacity = jax.tree.leaves(samples)[0].shape[0]
+    capacity, size = jax.tree.leaves(samples)[0].shape[0], len(is_accepted)
     if capacity == 1:
-        first = jnp.argmax(is_accepted)
-        is_kept = jnp.any(is_accepted) & (filled == 0)
-        samples = select(is_kept, jax.tree.map(lambda x: x[first][None], proposals), samples)
-        return samples, is_kept.astype(jnp.int32), jnp.where(is_kept, first + 1, len(is_accepted))
-    rank = jnp.cumsum(is_accepted, dtype=jnp.int32)
+        first = jnp.min(jnp.where(is_accepted, jnp.arange(size), size))
+        samples = select(first < size, jax.tree.map(lambda x: x[first][None], proposals), samples)
+        return samples, (first < size).astype(jnp.int32), first + 1
+    rank = running_count(is_accepted)
     slots = jnp.where(is_accepted, filled + rank - 1, capacity)
-    samples = jax.tree.map(lambda kept, new: kept.at[slots].set(new, mode="drop"), samples, proposals)
+    samples = jax.tree.map(
+        lambda kept, new: kept.at[slots].set(new, mode="drop", wrap_negative_indices=False),
+        samples,
+        proposals,
+    )
     room = capacity - filled
-    return samples, jnp.minimum(rank[-1], room), jnp.sum(rank < room) + 1
+    return samples, jnp.minimum(rank[-1], room), jnp.sum(rank < room, dtype=jnp.int32) + 1
+
+
+def running_count(holds: Array) -> Array:
+    """The cumulative sum of booleans. A CPU is several times faster at counting the bits of packed words."""
+    if not backend.on_cpu() or len(holds) < 256:
+        return jnp.cumsum(holds, dtype=jnp.int32)
+    place = jnp.arange(32, dtype=jnp.uint32)[None]
+    rows = jnp.pad(holds, (0, -len(holds) % 32)).reshape(-1, 32)
+    words = jnp.sum(rows.astype(jnp.uint32) << place, axis=1, dtype=jnp.uint32, keepdims=True)
+    totals = jax.lax.population_count(words)
+    counts = jnp.cumsum(totals, axis=0) - totals + jax.lax.population_count(words << (31 - place))
+    return counts.astype(jnp.int32).ravel()[: len(holds)]
+
+
+def first_indices(holds: Array, count: int) -> Array:
+    """The first `count` indices at which `holds`; an index past the end for each that is missing."""
+    # Find each one's row, then its column.
+    width = math.isqrt(len(holds))
+    ranks = jnp.pad(running_count(holds), (0, -len(holds) % width), mode="edge").reshape(-1, width)
+    wanted = jnp.arange(count)[:, None]
+    row = jnp.sum(ranks[None, :, -1] <= wanted, axis=1, dtype=jnp.int32)
+    return width * row + jnp.sum(ranks[row] <= wanted, axis=1, dtype=jnp.int32)
+
+
+def stored(round_index: Array, size: int, compute: Callable[[], T]) -> T:
+    """`compute()`, for a block of `size` proposals, written to memory once.
+
+    XLA's CPU compiler would otherwise repeat the work inside each consumer, random bits included, and without
+    vector instructions wherever the consumer also gathers. It does not fuse across a conditional.
+    """
+    if not backend.on_cpu() or size < 64:
+        return compute()
+    compute = jax.jit(compute)
+    shapes = jax.eval_shape(compute)
+    result: T = jax.lax.cond(round_index >= 0, compute, lambda: jax.tree.map(jnp.zeros_like, shapes))
+    return result
 
 
 @custom_vmap
@@ -116,5 +195,5 @@ def in_any_run(condition: Array) -> Array:
 
 
 @in_any_run.def_vmap
-def _across_runs(axis_size: int, is_batched: list[bool], condition: Array) -> tuple[Array, bool]:
+def _across_runs(axis_size: int, is_batched: list[bool], condition: Array) -> tuple[Any, bool]:
     return in_any_run(jnp.any(condition)), False

@@ -1,0 +1,67 @@
+"""A last defence against differentiating an edge of the support that is hidden inside a log-density."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.custom_derivatives import SymbolicZero
+from jax.lax import stop_gradient
+
+from jmc.core.trees import PyTree
+
+
+def edge_alarm(logdensity: Callable[[PyTree], Array], samples: PyTree) -> Array:
+    """Zero, with a NaN derivative in each closed-over value that moves an edge of the support.
+
+    The score function misses the mass that such an edge sweeps over, and the program of, say,
+    `where(x < theta, -log(theta), -inf)` does not tell it from a harmless branch. So each value that is being
+    differentiated is nudged, to see whether some draws fall out of the support while others stay.
+    """
+    converted, parameters = jax.closure_convert(logdensity, jax.tree.map(lambda leaf: leaf[0], samples))
+
+    @jax.custom_jvp
+    def alarm(parameters: list[Array], samples: PyTree) -> Array:
+        return jnp.zeros((), jnp.float32)
+
+    def derivative(
+        primals: tuple[list[Array], PyTree], tangents: tuple[list[Any], PyTree]
+    ) -> tuple[Array, Array]:
+        parameters, samples = stop_gradient(primals)
+        total = zero = jnp.zeros((), jnp.float32)
+        coordinates = [
+            leaf.reshape(len(leaf), -1)
+            for leaf in jax.tree.leaves(samples)
+            if jnp.issubdtype(leaf.dtype, jnp.floating)
+        ]
+        if not coordinates:
+            return zero, zero
+        table = jnp.concatenate(coordinates, axis=1)
+        chosen = jnp.concatenate(
+            [jnp.arange(min(len(table), 128)), table.argmin(axis=0), table.argmax(axis=0)]
+        )
+        witnesses = jax.tree.map(lambda leaf: leaf[chosen], samples)
+        spread = jnp.min(jnp.std(table[chosen], axis=0))
+        for index, tangent in enumerate(tangents[0]):
+            if not isinstance(tangent, SymbolicZero):
+                moves = _moves_an_edge(converted, parameters, index, witnesses, spread)
+                total += jnp.where(moves, jnp.nan, zero) * jnp.sum(tangent).astype(jnp.float32)
+        return zero, total
+
+    alarm.defjvp(derivative, symbolic_zeros=True)
+    return alarm(parameters, samples)
+
+
+def _moves_an_edge(
+    logdensity: Callable[..., Array], parameters: list[Array], index: int, witnesses: PyTree, spread: Array
+) -> Array:
+    value = parameters[index]
+
+    def splits_the_draws(nudged: Array) -> Array:
+        changed = [*parameters[:index], nudged.astype(value.dtype), *parameters[index + 1 :]]
+        heights = jax.vmap(lambda x: logdensity(x, *changed))(witnesses)
+        return jnp.any(heights == -jnp.inf) & jnp.any(jnp.isfinite(heights))
+
+    nudges = jnp.stack([value * 0.95, value * 1.05, value - spread / 4, value + spread / 4])
+    return jnp.any(jax.vmap(splits_the_draws)(nudges))
