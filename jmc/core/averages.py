@@ -30,14 +30,13 @@ def as_table(values: PyTree) -> Array:
 
 
 def shaped_like(output: PyTree) -> Callable[[Array], PyTree]:
-    """The function that gives one number for each output, as in `as_table`, the shapes of `output`."""
+    """The function that unpacks a last axis of outputs, in the order of `as_table`, to the shapes of `output`."""
     leaves, structure = jax.tree.flatten(output)
+    cuts = list(itertools.accumulate(math.prod(leaf.shape) for leaf in leaves[:-1]))
 
-    def restore(row: Array) -> PyTree:
-        parts = jnp.split(row, list(itertools.accumulate(math.prod(leaf.shape) for leaf in leaves[:-1])))
-        return jax.tree.unflatten(
-            structure, [part.reshape(leaf.shape) for part, leaf in zip(parts, leaves, strict=True)]
-        )
+    def restore(flat: Array) -> PyTree:
+        pairs = zip(jnp.split(flat, cuts, axis=-1), leaves, strict=True)
+        return jax.tree.unflatten(structure, [x.reshape(flat.shape[:-1] + leaf.shape) for x, leaf in pairs])
 
     return restore
 

@@ -20,9 +20,9 @@ T = TypeVar("T")
 MIN_BLOCK = 32
 
 
-def example_draw(sample: Callable[[Array], PyTree]) -> PyTree:
-    """Zeros shaped like `sample(key)`, on which to trace a function of one draw."""
-    return jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda: sample(jax.random.key(0))))
+def zeros_of(types: PyTree) -> PyTree:
+    """Zeros of these shapes and dtypes: an example on which to trace a function of one draw."""
+    return jax.tree.map(jnp.zeros_like, types)
 
 
 def block_size(work: Callable[[PyTree], Any], draw: PyTree) -> int:

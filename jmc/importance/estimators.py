@@ -146,6 +146,12 @@ class Ratio:
         return Outcome(self.weights.first.mean, norm / first.weight, deviation, status)
 
 
+def weight_faults(log_weights: Array) -> Array:
+    """The flag of weights that stand for no distribution at all."""
+    top = jnp.max(log_weights)
+    return flag(top == -jnp.inf, Status.ZERO_WEIGHTS) | flag(~(top < jnp.inf), Status.NOT_FINITE)
+
+
 def summarise(
     values: Array,
     log_weights: Array,

@@ -9,7 +9,7 @@ from jax import Array
 from jmc.core.arguments import check_callable, check_size, scalar_valued
 from jmc.core.averages import make_estimate
 from jmc.core.results import Estimate, count_array
-from jmc.core.streaming import Blocks, block_size, example_draw, stream
+from jmc.core.streaming import Blocks, block_size, stream, zeros_of
 from jmc.core.steps import refuse_thresholds
 from jmc.core.tails import MAX_SHAPE
 from jmc.core.tracing import sampler
@@ -94,7 +94,7 @@ def importance_expectation(
     check_callable("fn", fn)
     logdensity_fn = scalar_valued("logdensity_fn", logdensity_fn)
     adapter.check_distribution("proposal", proposal, "log_prob")
-    example = example_draw(lambda key: adapter.draw(proposal, key))
+    example = zeros_of(adapter.draw_type(proposal))
     blocks = Blocks.of(num_samples, block_size(lambda x: (fn(x), logdensity_fn(x)), example))
 
     def block(index: Array) -> Plain | Ratio:

@@ -238,8 +238,7 @@ class WeightedSample(Result):
         rows = weighted_quantiles(*stop_gradient((values, self.log_weights)), levels.ravel())
         rows = invalidate(self._inherited & int(FATAL) != 0, rows)
         rows = no_gradient(rows, (values, self.log_weights, levels), _NO_QUANTILE_GRADIENT)
-        quantiles = jax.vmap(shaped_like(jax.eval_shape(lambda x: fn(x), self._first)))(rows)
-        return jax.tree.map(lambda leaf: leaf.reshape(levels.shape + leaf.shape[1:]), quantiles)
+        return shaped_like(jax.eval_shape(lambda x: fn(x), self._first))(rows.reshape(*levels.shape, -1))
 
     def _reweighted(self, log_ratio_fn: Callable[[PyTree], Array]) -> Array:
         counts = self._raw_log_weights > -jnp.inf

@@ -8,7 +8,7 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from jmc.core.averages import as_table
-from jmc.core.steps import graft, support_bounds
+from jmc.core.steps import graft
 from jmc.core.tracing import detached, no_gradient
 from jmc.core.trees import PyTree, select
 from jmc.distributions import adapter
@@ -59,7 +59,7 @@ def refuse_moving_support(value: PyTree, proposal: DistributionLike) -> PyTree:
     """Return `value`, but raise if a derivative would have to move the edge of the proposal's support."""
     return no_gradient(
         value,
-        support_bounds(proposal),
+        adapter.support(proposal),
         "a bound of the proposal's support is being differentiated, but importance sampling holds the "
         "proposal fixed. If the proposal covers the target wherever the bound lies, apply "
         "jax.lax.stop_gradient to the bound; if not, use jmc.expectation with the weight in the integrand",

@@ -13,7 +13,7 @@ from jmc.core.arguments import check_callable, check_choice, check_size
 from jmc.core.averages import Average, as_table, degrees_of_freedom, make_estimate, rounding
 from jmc.core.results import Estimate, count_array
 from jmc.core.steps import find_steps, refuse_thresholds
-from jmc.core.streaming import Blocks, block_size, example_draw, stream
+from jmc.core.streaming import Blocks, block_size, stream, zeros_of
 from jmc.core.tally import Tally
 from jmc.core.tracing import detached
 from jmc.core.trees import PyTree, ravel
@@ -63,7 +63,7 @@ class Estimator:
         self.num_rows = check_size("num_samples", num_samples, self.width) // self.width
         if self.is_replicated and self.num_rows > MAX_ROWS:
             raise ValueError(f"num_samples must be at most 2^34 for method {method!r}; got {num_samples}")
-        self.example = example_draw(lambda key: adapter.draw(dist, key))
+        self.example = zeros_of(adapter.draw_type(dist))
         if method != "iid" and not isinstance(self.example, Array):
             raise TypeError(f"method {method!r} needs a dist whose draws are arrays, not other pytrees")
         self.design_key, self.key, pilot_key = jax.random.split(key, 3)

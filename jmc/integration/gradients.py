@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jmc.core.steps import Steps, graft, support_bounds
+from jmc.core.steps import Steps, graft
 from jmc.core.tracing import detached, no_gradient
 from jmc.core.trees import PyTree
 from jmc.distributions import adapter
@@ -50,7 +50,7 @@ def guard(choice: str, dist: DistributionLike) -> Callable[[T], T]:
     if choice == "score":
         return lambda value: no_gradient(
             value,
-            support_bounds(dist),
+            adapter.support(dist),
             "a bound of dist's support is being differentiated, and the score function, which a step in fn "
             "or a discrete draw calls for, cannot see it move. If fn is continuous pass gradient='pathwise'; "
             "otherwise use jmc.integrate, which is differentiable in its limits",

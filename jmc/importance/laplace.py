@@ -1,0 +1,204 @@
+"""Laplace's approximation: the normal that matches a log-density's Taylor series at its mode."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array
+from jax.scipy.linalg import solve_triangular
+from jax.typing import ArrayLike
+
+from jmc.core.arguments import scalar_valued
+from jmc.core.averages import rounding
+from jmc.core.status import Status, flag
+from jmc.core.steps import graft
+from jmc.core.tally import nonzero
+from jmc.core.tracing import compiled, detached
+from jmc.core.trees import PyTree, invalidate, ravel, select
+from jmc.importance.proposals import EllipticalProposal, check_df
+
+MAX_ROUNDS = 30
+STEPS_PER_ROUND = 20
+# The search stops when Newton's step is this short, in standard deviations; ten times as long still passes.
+TOLERANCE = 0.01
+
+Energy = Callable[[Array], Array]
+
+
+def laplace_proposal(
+    logdensity_fn: Callable[[PyTree], Array], initial_position: PyTree, *, df: ArrayLike | None = None
+) -> EllipticalProposal:
+    """A proposal centred on the target's mode, whose scale matrix is the inverse of minus the Hessian there.
+
+    The mode is found by rounds of L-BFGS, each in coordinates that the Hessian at its start makes round, so
+    the parameters may differ in scale by many orders of magnitude.
+
+    Args:
+        logdensity_fn: The target's log-density at one position, twice differentiable at its mode.
+        initial_position: Where the search starts: an array or a pytree.
+        df: None for a normal, or the degrees of freedom of a Student t. About 5 is safe for most posteriors,
+            whose tails are heavier than a normal's.
+
+    Returns:
+        A distribution over positions, with `loc`, `scale_matrix` and `status`. Its flags are `NOT_CONVERGED`,
+        with the last fit kept; and `NOT_A_PEAK` or `INVALID_START`, with draws that are NaN. It has first
+        derivatives in what `logdensity_fn` closes over, by the implicit function theorem.
+
+    >>> import jax.numpy as jnp, jmc
+    >>> proposal = jmc.laplace_proposal(lambda x: 9 * x - 3 * jnp.exp(x), 0.0, df=5)
+    >>> print(f"{jnp.exp(proposal.loc):.2f} {1 / proposal.scale_matrix[0, 0]:.2f}")
+    3.00 9.00
+
+    Reference: Tierney and Kadane (1986), Accurate approximations for posterior moments and marginal densities.
+    """
+    logdensity_fn = scalar_valued("logdensity_fn", logdensity_fn)
+    check_df(df)
+    if not sum(np.size(leaf) for leaf in jax.tree.leaves(initial_position)):
+        raise ValueError("initial_position must hold at least one number")
+
+    def fit() -> EllipticalProposal:
+        start, unravel = ravel(initial_position)
+
+        def energy(x: Array) -> Array:
+            return -logdensity_fn(unravel(x)).astype(start.dtype)
+
+        (point, status), _ = detached(lambda: _find_peak(energy, start))
+        # A Newton step from the mode goes nowhere, but has the mode's derivative.
+        newton = _times(point.factor, _times(point.factor.T, jax.grad(energy)(point.position)))
+        mode = graft(point.position, point.position - newton)
+        factor = graft(point.factor, _inverse_factor(jax.hessian(energy)(mode)))
+        has_failed = status & int(Status.NOT_A_PEAK | Status.INVALID_START) != 0
+        return EllipticalProposal.of(initial_position, *invalidate(has_failed, (mode, factor)), df, status)
+
+    return compiled(fit)
+
+
+class _Point(NamedTuple):
+    """A position, with the quadratic model of the energy there.
+
+    Attributes:
+        factor: A lower triangular L for which x + L z makes the energy round: L L^T = H^-1 if `is_convex`.
+        slope: The gradient in z. Its length is that of Newton's step, in standard deviations.
+    """
+
+    position: Array
+    energy: Array
+    factor: Array
+    slope: Array
+    is_convex: Array
+
+    @staticmethod
+    def at(energy: Energy, x: Array) -> "_Point":
+        def gradient_twice(y: Array) -> tuple[Array, tuple[Array, Array]]:
+            value, gradient = jax.value_and_grad(energy)(y)
+            return gradient, (value, gradient)
+
+        hessian, (value, gradient) = jax.jacfwd(gradient_twice, has_aux=True)(x)
+        factor = _inverse_factor(hessian)
+        # A variance that correlations inflate by as much as the precision allows is made of rounding errors.
+        inflation = jnp.sum(factor**2, axis=1) * jnp.diagonal(hessian)
+        is_convex = jnp.all(inflation < 0.25 / np.finfo(x.dtype).eps)
+        curvature = jnp.abs(jnp.diagonal(hessian)) + jnp.abs(gradient) / (1 + jnp.abs(x))
+        scales = jnp.where((curvature > 0) & jnp.isfinite(curvature), jax.lax.rsqrt(curvature), 1.0)
+        factor = jnp.where(is_convex, factor, jnp.diag(scales))
+        return _Point(x, value, factor, _times(factor.T, gradient), is_convex)
+
+    @property
+    def distance(self) -> Array:
+        """The length of Newton's step in standard deviations, less what the spacing of floats explains."""
+        spacing = jnp.sum(rounding(self.position) / jnp.abs(jnp.diagonal(self.factor)))
+        return _length(self.slope) - jnp.minimum(spacing, 0.5)
+
+
+def _find_peak(energy: Energy, start: Array) -> tuple[_Point, Array]:
+    """The point where the search for a minimum ends, and its flags."""
+
+    def should_continue(carry: tuple[Array, Array, _Point]) -> Array:
+        rounds, x, point = carry
+        has_moved = jnp.any(jnp.abs(x - point.position) > 0) & (rounds < MAX_ROUNDS)
+        return (rounds == 0) | has_moved
+
+    def one_round(carry: tuple[Array, Array, _Point]) -> tuple[Array, Array, _Point]:
+        rounds, x, last = carry
+        point = _Point.at(energy, x)
+        # Newton's method doubles the digits in one more round, so stop only after two that were near.
+        is_done = (point.distance < TOLERANCE) & (last.distance < TOLERANCE) & (rounds > 0)
+        return rounds + 1, jnp.where(is_done, x, _descend(energy, point)), point
+
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda: _Point.at(energy, start)))
+    _, _, point = jax.lax.while_loop(should_continue, one_round, (jnp.int32(0), start, blank))
+
+    has_converged = point.distance < 10 * TOLERANCE
+    is_peak = point.is_convex & (~has_converged | _rises_like_a_bowl(energy, point))
+    status = flag(~has_converged, Status.NOT_CONVERGED) | flag(~is_peak, Status.NOT_A_PEAK)
+    return point, jnp.where(jnp.isfinite(energy(start)), status, int(Status.INVALID_START))
+
+
+def _rises_like_a_bowl(energy: Energy, point: _Point) -> Array:
+    """Whether the energy rises as the Hessian says, by t^2 / 2 at t standard deviations, within wide limits.
+
+    Along a ridge or towards an asymptote it does not rise; where the Hessian vanishes, as for x^4, it soars.
+    """
+    distances = np.array([1.0, -1.0, 0.25, -0.25], point.position.dtype)
+    steps = (distances[:, None, None] * point.factor.T[None]).reshape(-1, point.position.size)
+    rises = jax.vmap(energy)(point.position[None] + steps) - point.energy
+    far, near = jnp.min(jnp.where(jnp.isnan(rises), jnp.inf, rises).reshape(2, 2, -1), axis=1)
+    noise = 4 * rounding(point.energy)
+    return jnp.all((far > 0.02 - noise) & (near < 0.5 + noise))
+
+
+def _descend(energy: Energy, point: _Point) -> Array:
+    """A position of lower energy than `point`, or the same one if none is found."""
+    newton = point.position - _times(point.factor, point.slope)
+    # Near the mode, rounding hides the fall in energy from a line search, while the gradient is still sound.
+    noise = 8 * rounding(point.energy)
+    is_near = point.is_convex & (point.distance**2 < jnp.maximum(0.1, noise))
+    is_near &= energy(newton) <= point.energy + noise + TOLERANCE**2
+
+    # L-BFGS first takes a step of length 1 in z. Make that Newton's, but no longer than x itself, since far
+    # from the mode a small curvature is no guide; and make the slope there 1.
+    step = jnp.max(jnp.abs(newton - point.position) / (1 + jnp.abs(point.position)))
+    length = _length(point.slope)
+    stride = length / jnp.maximum(step, 1.0)
+
+    def rounded(z: Array) -> Array:
+        value = energy(point.position + _times(point.factor, stride * z))
+        return jnp.where(jnp.isnan(value), jnp.inf, value / length / stride)
+
+    z = _lbfgs(rounded, jnp.zeros_like(newton), should_run=~is_near & jnp.isfinite(point.energy + stride))
+    return jnp.where(is_near, newton, point.position + _times(point.factor, stride * z))
+
+
+def _lbfgs(objective: Energy, start: Array, should_run: Array) -> Array:
+    """Take a few steps of L-BFGS, for as long as each lowers the objective."""
+    optimizer = optax.lbfgs()
+    value_and_grad = optax.value_and_grad_from_state(objective)
+
+    def step(carry: tuple[Array, Array, Any, Array]) -> tuple[Array, Array, Any, Array]:
+        count, z, state, _ = carry
+        value, gradient = value_and_grad(z, state=state)
+        update, state = optimizer.update(gradient, state, z, value=value, grad=gradient, value_fn=objective)
+        is_better = optax.tree.get(state, "value") < value
+        return count + 1, select(is_better, z + update, z), state, is_better
+
+    first = (jnp.int32(0), start, optimizer.init(start), should_run)
+    z: Array = jax.lax.while_loop(lambda carry: carry[3] & (carry[0] < STEPS_PER_ROUND), step, first)[1]
+    return z
+
+
+def _inverse_factor(hessian: Array) -> Array:
+    """The lower triangular L with L L^T = H^-1, from the Cholesky factor of H with its axes reversed."""
+    upper = jnp.flip(jnp.linalg.cholesky(jnp.flip(hessian)))
+    return solve_triangular(upper.T, jnp.eye(len(hessian), dtype=hessian.dtype), lower=True)
+
+
+def _length(vector: Array) -> Array:
+    unit = nonzero(jnp.max(jnp.abs(vector)))
+    return unit * jnp.sqrt(jnp.sum(jnp.square(vector / unit)))
+
+
+def _times(matrix: Array, vector: Array) -> Array:
+    return jnp.matmul(matrix, vector, precision="highest")
