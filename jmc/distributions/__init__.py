@@ -4,6 +4,7 @@ from jmc.distributions.discrete import Bernoulli, Categorical
 from jmc.distributions.elementary import Exponential, Uniform
 from jmc.distributions.gamma import Beta, ChiSquared, Gamma
 from jmc.distributions.inverse_cdf import from_inverse_cdf
+from jmc.distributions.logdensity import from_logdensity
 from jmc.distributions.mixture import Mixture
 from jmc.distributions.multivariate import MultivariateNormal, MultivariateStudentT
 from jmc.distributions.poisson import Poisson
@@ -30,4 +31,5 @@ __all__ = [
     "TruncatedNormal",
     "Uniform",
     "from_inverse_cdf",
+    "from_logdensity",
 ]

@@ -26,22 +26,28 @@ def increasing_root(fn: Callable[[Array], Array], low: Array, high: Array) -> Ar
     The ends may be infinite: the search is over the floats' bit patterns, which are ordered as they are.
     """
     info = jnp.finfo(low.dtype)
-    integer = jnp.iinfo(f"int{info.bits}")
-
-    def reorder(pattern: Array) -> Array:
-        return jnp.where(pattern < 0, pattern ^ integer.max, pattern)
-
-    def to_float(rank: Array) -> Array:
-        return jax.lax.bitcast_convert_type(reorder(rank), info.dtype)
-
     ends = jax.lax.stop_gradient(jnp.clip(jnp.stack([low, high]), info.min, info.max))
-    ranks = reorder(jax.lax.bitcast_convert_type(ends, integer.dtype))
 
     def solve(fn: Callable[[Array], Array], _: Array) -> Array:
-        return to_float(least_integer(lambda rank: fn(to_float(rank)) >= 0, ranks[0], ranks[1]))
+        return float_of(least_integer(lambda rank: fn(float_of(rank)) >= 0, *rank_of(ends)))
 
     def divide(linear: Callable[[Array], Array], change: Array) -> Array:
         slope = linear(jnp.ones_like(change))
         return change / jnp.where(slope == 0, jnp.inf, slope)
 
     return jnp.asarray(jax.lax.custom_root(fn, ends[0], solve, divide))
+
+
+def rank_of(x: Array) -> Array:
+    """Integers that count the floats in order."""
+    return _reordered(jax.lax.bitcast_convert_type(x, f"int{8 * x.dtype.itemsize}"))
+
+
+def float_of(rank: Array) -> Array:
+    """The inverse of `rank_of`, but 0 for a subnormal float, which some devices cannot compare."""
+    x = jax.lax.bitcast_convert_type(_reordered(rank), f"float{8 * rank.dtype.itemsize}")
+    return jnp.where(jnp.abs(x) < jnp.finfo(x.dtype).tiny, 0.0, x)
+
+
+def _reordered(pattern: Array) -> Array:
+    return jnp.where(pattern < 0, pattern ^ jnp.iinfo(pattern.dtype).max, pattern)

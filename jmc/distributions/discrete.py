@@ -124,12 +124,18 @@ class Categorical(Distribution):
         return marked(least_integer(lambda i: _lookup(cumulative, i) >= level, *ends), probability(p) + last)
 
     def _cumulative(self) -> Array:
-        probs = normalized(self.probs)
-        sums = jnp.cumsum(probs, axis=-1)
-        # A parallel sum may wobble by a rounding where it should be flat, which would let a zero be drawn.
-        steady = jax.lax.cummax(jax.lax.stop_gradient(jnp.where(probs == 0, 0.0, sums)), axis=probs.ndim - 1)
-        steady = steady / steady[..., -1:]
-        return steady + (sums - jax.lax.stop_gradient(sums))
+        sums = running_total(normalized(self.probs))
+        return sums / sums[..., -1:]
+
+
+def running_total(masses: Array) -> Array:
+    """Cumulative sums along the last axis that never fall, and stay level at a zero.
+
+    A parallel sum can wobble by a rounding where it should be level, which would let a zero be drawn.
+    """
+    sums = jnp.cumsum(masses, axis=-1)
+    fixed = jax.lax.stop_gradient(sums)
+    return jax.lax.cummax(jnp.where(masses == 0, 0.0, fixed), axis=sums.ndim - 1) + (sums - fixed)
 
 
 def checked_weights(name: str, weights: Parameter) -> Array:

@@ -6,6 +6,7 @@ import operator
 
 import jax.numpy as jnp
 from jax import Array
+from jax.scipy.special import ndtr
 
 from jmc.distributions.base import clamp
 from jmc.distributions.noise import horner
@@ -76,3 +77,20 @@ def quarter_sine(v: Array) -> Array:
     degrees = range(21 if is_double(v) else 11, 0, -2)
     terms = tuple((-1) ** (n // 2) * (math.pi / 2) ** n / math.factorial(n) for n in degrees)
     return v * horner(terms, v * v)
+
+
+def normal_overshoot(z: Array) -> Array:
+    """E[Z - z | Z > z] for a standard normal Z and z >= 0: its hazard rate, less z.
+
+    `jax.scipy.special.erfcx` would give it, but returns 0 near 9.3 in float32.
+    """
+    if not is_double(z):
+        # A minimax fit with a relative error of 9e-8. Beyond the cap the result is lost when added to z.
+        z = clamp(z, -jnp.inf, 1e6)
+        numerator = horner((1.0, 9.913933856, 48.22841044, 130.2983248, 173.7628763), z)
+        return numerator / horner((1.0, 9.91396423, 50.22532809, 150.2305266, 262.4888541, 217.7794506), z)
+    near, far = jnp.where(z < 10, z, 0.0), jnp.where(z < 10, 10.0, z)
+    fraction = functools.reduce(
+        lambda rest, k: k / (far + rest), range(14, 0, -1), jnp.zeros_like(z)
+    )  # Laplace's
+    return jnp.where(z < 10, jnp.exp(-0.5 * near * near - LOG_ROOT_TWO_PI) / ndtr(-near) - near, fraction)

@@ -11,7 +11,6 @@ from typing import ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.special import erfcx
 from jax.typing import ArrayLike
 
 from jmc.core.arguments import require
@@ -31,7 +30,7 @@ from jmc.distributions.base import (
     standardize,
     unless_nan,
 )
-from jmc.distributions.special import is_double
+from jmc.distributions.special import is_double, normal_overshoot
 
 # No float can hold the tail beyond this many standard deviations from the mode.
 _FAR = 40.0
@@ -108,7 +107,7 @@ class _Side(NamedTuple):
 
 def _hazard(z: Array) -> Array:
     """The standard normal density over its upper tail, for z >= 0."""
-    return math.sqrt(2 / math.pi) / erfcx(z * math.sqrt(0.5))
+    return z + normal_overshoot(z)
 
 
 def _cumulative_hazard(m: Array, d: Array) -> Array:

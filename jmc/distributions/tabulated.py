@@ -1,0 +1,152 @@
+"""A distribution whose CDF is inverted through a table of cells."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jmc.core.arguments import check_key
+from jmc.core.results import Result
+from jmc.core.trees import pytree
+from jmc.distributions import noise
+from jmc.distributions.base import (
+    Distribution,
+    SampleShape,
+    check_shape,
+    clamp,
+    nan_unless,
+    probability,
+    unless_nan,
+)
+from jmc.distributions.cells import position
+from jmc.distributions.closure import Closure
+
+
+@pytree
+class Tabulated(Result, Distribution):
+    """What `from_logdensity` returns.
+
+    Attributes:
+        error: An estimate of the greatest error in the CDF of a draw, before the draw is rounded to a float.
+        log_normalizer: The log of the integral of exp(logdensity_fn).
+        status: 0, or the `Status` flags that apply.
+    """
+
+    low: Array
+    high: Array
+    error: Array
+    status: Array
+    _logdensity: Closure
+    # The log of the normaliser in two terms, since a large sum would lose the digits of the smaller.
+    _shift: Array
+    _log_total: Array
+    _mode: Array
+    _edges: Array
+    _masses: Array
+    # The probability before each cell; then, counting from the right, that after each cell.
+    _outer: Array
+    _coefficients: Array
+    # Whether a valley is so deep that no draw would show the mass that a change of parameters moves across it.
+    _is_parted: Array
+
+    reported = ("low", "high", "log_normalizer", "error")
+
+    @property
+    def log_normalizer(self) -> Array:
+        """The log of the integral of exp(logdensity_fn)."""
+        return self._shift + self._log_total
+
+    @property
+    def support(self) -> tuple[ArrayLike, ArrayLike]:
+        """The least and greatest values."""
+        return self.low, self.high
+
+    def sample(self, key: Array, sample_shape: SampleShape = ()) -> Array:
+        """Independent draws, along new leading axes of shape `sample_shape`."""
+        x = self._quantile(*noise.tail_pair(check_key(key), check_shape(sample_shape), self.low.dtype))
+        return _unless_parted(x, self._is_parted)
+
+    def log_prob(self, x: ArrayLike) -> Array:
+        """The normalised log-density of each element."""
+        x = self._as_float(x)
+        is_outside = (x < self.low) | (x > self.high) | jnp.isinf(x)
+        value = self._logdensity(jnp.where(is_outside, self._mode, x))
+        return unless_nan(is_outside, -jnp.inf, (value - self._shift) - self._log_total)
+
+    def cdf(self, x: ArrayLike) -> Array:
+        """P(X <= x)."""
+        cell, level = self._locate(x)
+        return clamp(self._outer[cell] + level * self._masses[cell], 0.0, 1.0)
+
+    def sf(self, x: ArrayLike) -> Array:
+        """P(X > x), accurate where 1 - cdf(x) rounds to 0."""
+        cell, level = self._locate(x)
+        return clamp(self._outer[::-1][cell] + (1 - level) * self._masses[cell], 0.0, 1.0)
+
+    def icdf(self, p: ArrayLike) -> Array:
+        """The x at which P(X <= x) = p."""
+        p = probability(self._as_float(p))
+        return self._with_ends(p, 1 - p)
+
+    def isf(self, p: ArrayLike) -> Array:
+        """The x at which P(X > x) = p."""
+        p = probability(self._as_float(p))
+        return self._with_ends(1 - p, p)
+
+    def _from_uniforms(self, u: Array) -> Array:
+        return _unless_parted(self.icdf(u), self._is_parted)
+
+    def _as_float(self, x: ArrayLike) -> Array:
+        if self.low.ndim:
+            raise ValueError("this is a batch of distributions, made under vmap; use it under vmap too")
+        return jnp.asarray(x, self.low.dtype)
+
+    def _with_ends(self, lower: Array, upper: Array) -> Array:
+        is_end = (lower == 0) | (upper == 0)
+        x = self._quantile(jnp.where(is_end, 0.5, lower), jnp.where(is_end, 0.5, upper))
+        return unless_nan(is_end, jnp.where(lower == 0, self.low, self.high), x)
+
+    def _quantile(self, lower: Array, upper: Array) -> Array:
+        size, is_lower = self._masses.shape[-1], lower < upper
+        tail = self._as_float(jnp.where(is_lower, lower, upper))
+        index = jnp.where(is_lower, jnp.int32(0), jnp.int32(size))
+        for bit in reversed(range(size.bit_length() - 1)):
+            index = jnp.where(_take(self._outer, index + 2**bit) < tail, index + 2**bit, index)
+        cell = jnp.where(is_lower, index, 2 * size - 1 - index)
+        level = (tail - _take(self._outer, index)) / _take(self._masses, cell)
+        level = _settled(jnp.where(is_lower, level, 1 - level), 0.0, 1.0)
+        left, right = _take(self._edges, cell), _take(self._edges, cell + 1)
+        across = position(level, [_take(row, cell) for row in self._coefficients])
+        return _settled(left + (right - left) * across, left, right)
+
+    def _locate(self, x: ArrayLike) -> tuple[Array, Array]:
+        """The cell that holds x, and the level of the cell's own CDF there, by Newton's method."""
+        x = self._as_float(x)
+        cell = jnp.searchsorted(self._edges[1:-1], x, side="right")
+        left, right = self._edges[cell], self._edges[cell + 1]
+        is_inside = (x >= left) & (x < right)
+        across = jnp.where(is_inside, x - left, 0.0) / jnp.where(is_inside, right - left, 1.0)
+        coefficients = [row[cell] for row in self._coefficients]
+        level = across
+        for _ in range(4):
+            reached, slope = jax.jvp(lambda v: position(v, coefficients), (level,), (jnp.ones_like(level),))
+            level = _settled(level + (across - reached) / jnp.maximum(slope, 0.01), 0.0, 1.0)
+        return cell, nan_unless(~jnp.isnan(x), jnp.where(is_inside, level, x >= right))
+
+
+def _take(table: Array, index: Array) -> Array:
+    return table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def _settled(x: Array, low: ArrayLike, high: ArrayLike) -> Array:
+    """`x` moved back inside bounds that rounding took it past, with its derivative unchanged."""
+    return jax.lax.stop_gradient(clamp(x, low, high)) + (x - jax.lax.stop_gradient(x))
+
+
+@jax.custom_jvp
+def _unless_parted(x: Array, is_parted: Array) -> Array:
+    """`x`, with a NaN derivative if the distribution is parted."""
+    return x
+
+
+_unless_parted.defjvps(lambda change, _, x, is_parted: nan_unless(~is_parted, change), None)
