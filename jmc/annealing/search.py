@@ -15,7 +15,7 @@ from jmc.annealing.results import Optimum
 from jmc.annealing.walk import Point
 from jmc.core.arguments import check_size, scalar_valued
 from jmc.core.batching import fitting_batch_size, map_in_batches
-from jmc.core.schedule import as_schedule
+from jmc.core.schedule import as_schedule, check_steps
 from jmc.core.status import Status, flag
 from jmc.core.tracing import detached, sampler
 from jmc.core.trees import PyTree, invalidate, replace
@@ -65,12 +65,8 @@ def anneal(
         Kirkpatrick, Gelatt and Vecchi (1983), Optimization by simulated annealing, Science 220.
     """
     energy_of = scalar_valued("energy_fn", energy_fn)
-    num_steps = check_size("num_steps", num_steps)
+    num_steps = check_steps(num_steps, trace_every)
     runs = 1 if num_runs is None else check_size("num_runs", num_runs)
-    if num_steps > 2**31 - 2**10:
-        raise ValueError(f"num_steps must be below 2^31; got {num_steps}. Share the work among more runs")
-    if trace_every is not None and check_size("trace_every", trace_every) > num_steps:
-        raise ValueError(f"trace_every must not exceed num_steps, {num_steps}; got {trace_every}")
     given = None if temperature is None else as_schedule("temperature", temperature)
     position = as_arrays(initial_position)
     mover = bind(move, position)

@@ -1,4 +1,4 @@
-"""One way to read a step size or a temperature, which may be a number or an optax schedule."""
+"""The arguments of a long iteration: its length, its trace, and its step size or temperature."""
 
 from collections.abc import Callable
 from typing import Any
@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jmc.core.arguments import require, scalar_valued
+from jmc.core.arguments import check_size, require, scalar_valued
 
 
 def as_schedule(name: str, given: Any) -> Callable[[Array], Array]:
@@ -17,3 +17,13 @@ def as_schedule(name: str, given: Any) -> Callable[[Array], Array]:
         raise TypeError(f"{name} must be one number or a schedule, as in jmc.schedules; got {given!r}")
     require(lambda value: value >= 0, f"{name} must not be negative", **{name: given})
     return lambda step: jnp.asarray(given, float)
+
+
+def check_steps(num_steps: int, trace_every: int | None) -> int:
+    """Return `num_steps` as an integer that a 32-bit counter can reach, and that holds a record."""
+    num_steps = check_size("num_steps", num_steps)
+    if num_steps > 2 * 10**9:
+        raise ValueError(f"num_steps must be at most 2e9; got {num_steps}. Share the work among more runs")
+    if trace_every is not None and check_size("trace_every", trace_every) > num_steps:
+        raise ValueError(f"trace_every must not exceed num_steps, {num_steps}; got {trace_every}")
+    return num_steps

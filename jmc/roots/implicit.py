@@ -1,0 +1,96 @@
+"""The derivative of a root by the implicit function theorem: dx = -(d E[Y] / dx)^-1 d E[Y]."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.custom_derivatives import SymbolicZero
+
+from jmc.core.batching import fitting_batch_size
+from jmc.core.steps import find_steps
+from jmc.core.tracing import no_gradient
+from jmc.core.trees import ravel
+from jmc.roots.iteration import Box, Observe
+from jmc.roots.slopes import NUM_GROUPS, THOROUGH, group_size, measure
+
+METHODS = ("auto", "pathwise", "difference")
+_MAX_DIFFERENCED = 64
+
+
+def differentiable(
+    key: Array, observe: Observe, root: Array, is_valid: Array, box: Box, num_steps: int, method: str
+) -> Array:
+    """Return `root`, with its derivative in what `observe` closes over. That costs nothing until asked for."""
+    program = jax.make_jaxpr(lambda key, x: observe(key, x))(key, root)
+    size = group_size(num_steps)
+
+    @jax.custom_jvp
+    def attach(root: Array, key: Array, is_valid: Array, box: Box, constants: list[Any]) -> Array:
+        return root
+
+    def rule(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
+        root, (_, key, is_valid, box, constants) = attach(*primals), primals
+        moving = [i for i, tangent in enumerate(tangents[-1]) if not isinstance(tangent, SymbolicZero)]
+        if not moving:
+            return root, jnp.zeros_like(root)
+        theta, unravel = ravel([constants[i] for i in moving])
+        change = ravel([tangents[-1][i] for i in moving])[0]
+
+        def at(key: Array, x: Array, theta: Array) -> Array:
+            new = dict(zip(moving, unravel(theta), strict=True))
+            values = [new[i].astype(old.dtype) if i in new else old for i, old in enumerate(constants)]
+            return jnp.asarray(jax.core.eval_jaxpr(program.jaxpr, values, key, x)[0])
+
+        if _is_smooth(method, lambda point: at(key, *point), root, theta):
+            slope, pull = _pathwise(key, at, root, theta, change, NUM_GROUPS * size)
+        else:
+            slope, pull = _differences(key, at, root, theta, change, box, 2 * size)
+        inverse = jnp.where(is_valid, jnp.linalg.inv(slope), jnp.nan)
+        return root, -jnp.matmul(inverse, pull, precision="highest")
+
+    attach.defjvp(rule, symbolic_zeros=True)
+    return attach(root, key, is_valid, box, list(program.consts))
+
+
+def _is_smooth(method: str, fn: Any, root: Array, theta: Array) -> bool:
+    """Whether to differentiate through the draws, which is wrong if an observation can jump."""
+    if method != "auto":
+        return method == "pathwise"
+    if not find_steps(fn, (root, theta)).is_piecewise:
+        return True
+    if theta.size > _MAX_DIFFERENCED:
+        raise TypeError(
+            f"noisy_fn has a branch or a step, and {theta.size} numbers are being differentiated. Pass "
+            "gradient='pathwise' if it is continuous, or 'difference' to simulate twice for each number"
+        )
+    return False
+
+
+def _pathwise(
+    key: Array, at: Any, root: Array, theta: Array, change: Array, count: int
+) -> tuple[Array, Array]:
+    """The slope of the mean observation in the root, and its change along `change`, by autodiff."""
+    num_batches = -(-count // fitting_batch_size(lambda key: at(key, root, theta), key))
+
+    def mean(x: Array, theta: Array) -> Array:
+        def batch(keys: Array) -> Array:
+            return jnp.mean(jax.vmap(lambda own: at(own, x, theta))(keys), axis=0)
+
+        keys = jax.random.split(jax.random.clone(key), (num_batches, -(-count // num_batches)))
+        return jnp.mean(jax.lax.map(jax.checkpoint(batch), keys), axis=0)
+
+    return jax.jacfwd(mean)(root, theta), jax.jvp(lambda theta: mean(root, theta), (theta,), (change,))[1]
+
+
+def _differences(
+    key: Array, at: Any, root: Array, theta: Array, change: Array, box: Box, size: int
+) -> tuple[Array, Array]:
+    """The same by central differences, which see jumps."""
+    d, point = root.size, jnp.concatenate([root, theta.astype(root.dtype)])
+    point = no_gradient(point, point, "a root has no second derivative by differences; smooth noisy_fn")
+    free = jnp.full(theta.shape, jnp.inf, root.dtype)
+    limits = jnp.concatenate([box[0], -free]), jnp.concatenate([box[1], free])
+    observe = jax.jit(lambda key, point: at(key, point[:d], point[d:].astype(theta.dtype)))
+    jacobian = measure(key, observe, point, limits, jnp.ones_like(point), size, THOROUGH).jacobian
+    return jacobian[:, :d], jnp.matmul(jacobian[:, d:], change.astype(root.dtype), precision="highest")

@@ -1,0 +1,139 @@
+"""Stochastic approximation Monte Carlo."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jmc.core.arguments import check_callable, check_size, scalar_valued
+from jmc.core.metropolis import accepts
+from jmc.core.moments import Total
+from jmc.core.results import Estimate, count_array
+from jmc.core.schedule import as_schedule, check_steps
+from jmc.core.status import Status, flag, union
+from jmc.core.tracing import detached, no_gradient, sampler
+from jmc.core.trees import PyTree, invalidate, select
+from jmc.distributions.noise import exponential
+from jmc.roots.iteration import Path, iterate
+from jmc.schedules import Schedule
+
+_FATAL = Status.INVALID_PARAMETER | Status.INVALID_START | Status.NOT_FINITE
+
+
+@sampler
+def samc(
+    key: Array,
+    logdensity_fn: Callable[[PyTree], ArrayLike],
+    region_fn: Callable[[PyTree], ArrayLike],
+    move: Callable[[Array, PyTree], PyTree],
+    initial_position: PyTree,
+    *,
+    num_regions: int,
+    num_steps: int,
+    num_chains: int = 16,
+    step_size: Schedule | ArrayLike | None = None,
+) -> Estimate:
+    """Estimate the mass of each region of a target, however rare, by stochastic approximation Monte Carlo.
+
+    Metropolis chains sample p(x) exp(-w[region(x)]), while the Robbins-Monro step w <- w + a(t) (visits - 1/m)
+    raises w where they linger. They come to visit all m regions alike, and so cross between separate modes.
+    Halfway, w is frozen. The mass of region i is then proportional to exp(w[i]) times its share of the visits,
+    and the spread between the chains gives the error.
+
+    A region that is never visited gets the mass 0 and a NaN error, and sets `NO_VARIATION`; one that only some
+    chains reach sets `NOT_MIXED`. Differentiating the result raises `TypeError`.
+
+    Args:
+        key: A PRNG key.
+        logdensity_fn: The log-density of one position, up to a constant.
+        region_fn: The region of one position, an integer from 0 to `num_regions` - 1.
+        move: A symmetric proposal `move(key, position)`, such as one of `jmc.moves`.
+        initial_position: Where every chain starts.
+        num_regions: m.
+        num_steps: How many steps each chain takes.
+        num_chains: How many chains share w.
+        step_size: a(t). By default it is min(1, 10 m / t).
+
+    >>> import jax, jmc
+    >>> masses = jmc.samc(jax.random.key(0), lambda x: -x**2 / 2, lambda x: x > 3, jmc.moves.gaussian(2.0), 0.0,
+    ...                   num_regions=2, num_steps=10_000)
+    >>> print(f"{masses.value[1]:.3f}")
+    0.001
+
+    References:
+        Liang, Liu and Carroll (2007), Stochastic approximation in Monte Carlo computation, JASA 102.
+    """
+    log_p = scalar_valued("logdensity_fn", logdensity_fn)
+    check_callable("region_fn", region_fn)
+    check_callable("move", move)
+    m, chains = check_size("num_regions", num_regions, 2), check_size("num_chains", num_chains, 2)
+    num_steps = check_steps(check_size("num_steps", num_steps, 2), None)
+    if step_size is None:
+        step_size = lambda t: 10 * m / jnp.maximum(t, 10.0 * m)  # noqa: E731
+    schedule, half = as_schedule("step_size", step_size), num_steps // 2
+
+    def locate(position: PyTree) -> tuple[PyTree, Array, Array]:
+        region = jnp.asarray(region_fn(position))
+        if region.shape or jnp.issubdtype(region.dtype, jnp.inexact):
+            raise TypeError(f"region_fn must return one integer; got {region.dtype}{list(region.shape)}")
+        return position, log_p(position), region.astype(int)
+
+    def observe(key: Array, w: Array, state: PyTree) -> tuple[Array, PyTree]:
+        current, visits, status, t = state
+        keys = jax.random.split(key, chains + 1)
+        proposal = jax.vmap(lambda own, position: locate(move(own, position)))(keys[1:], current[0])
+        log_ratio = (proposal[1] - current[1]) - (w[proposal[2]] - w[current[2]])
+        current = select(accepts(log_ratio, exponential(keys[0], (chains,), w.dtype)), proposal, current)
+        is_in = current[2][:, None] == jnp.arange(m)[None]
+        status |= flag(jnp.isnan(proposal[1]), Status.NAN_DENSITY)
+        status |= flag(~jnp.any(is_in, axis=1), Status.INVALID_PARAMETER)
+        return jnp.mean(is_in, axis=0, dtype=w.dtype) - 1 / m, (
+            current,
+            visits + is_in * (t >= half),
+            status,
+            t + 1,
+        )
+
+    def run() -> Estimate:
+        start = locate(jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), initial_position))
+        status = jnp.full(chains, flag(~jnp.isfinite(start[1]), Status.INVALID_START))
+        state = (jax.vmap(lambda: start, axis_size=chains)(), jnp.zeros((chains, m), int), status, 0)
+        w = jnp.zeros(m, jnp.promote_types(start[1].dtype, jnp.float32))
+
+        def gain(t: Array, y: Array) -> Array:
+            return jnp.where(t < half, schedule(t), 0) * y
+
+        box, steps = (w - jnp.inf, w + jnp.inf), (0, num_steps, num_steps)
+        path, _, _ = iterate(key, observe, gain, Path(Total.of(w), state), box, steps)
+        _, visits, status, _ = path.state
+        return _masses(path.position.high, visits, union(status), chains * (num_steps - half))
+
+    result, inputs = detached(run)
+    return no_gradient(
+        result, inputs, "samc has no derivative; use the expectation of an indicator under Chains"
+    )
+
+
+def _masses(w: Array, visits: Array, status: Array, num_samples: int) -> Estimate:
+    """The ratio estimate from each chain's visits to each region, and its error by the delta method."""
+    chains, counts = len(visits), jnp.mean(visits, axis=0, dtype=w.dtype)
+    is_seen = counts > 0
+    masses = jax.nn.softmax(w + jnp.log(counts))
+    relative = visits.astype(w.dtype) / jnp.where(is_seen, counts, 1)[None]
+    influence = relative - jnp.sum(relative * masses[None], axis=1, keepdims=True)
+    # For a mass near 1 that difference is all rounding, so take it from the others, as the masses sum to 1.
+    is_largest = jnp.arange(len(w)) == jnp.argmax(masses)
+    others = jnp.sum(jnp.where(is_largest, 0, masses)[None] * influence, axis=1, keepdims=True)
+    influence = jnp.where(is_largest[None], -others / jnp.max(masses), influence)
+    error = jnp.where(is_seen, jnp.std(influence, axis=0, ddof=1) / chains**0.5, jnp.nan)
+    status |= flag(~jnp.all(is_seen), Status.NO_VARIATION) | flag(
+        jnp.any(jnp.isnan(masses)), Status.NOT_FINITE
+    )
+    status |= flag(jnp.any(is_seen & jnp.any(visits == 0, axis=0)), Status.NOT_MIXED)
+    rest = jnp.where(is_largest, jnp.sum(jnp.where(is_largest, 0, masses)), 1 - masses)
+    value, stderr, ess = invalidate(
+        status & int(_FATAL) != 0, (masses, masses * error, rest / error / (masses * error))
+    )
+    return Estimate(value, stderr, count_array(num_samples), ess, status, chains - 1)

@@ -1,0 +1,135 @@
+"""The Jacobian of an expectation, by central differences with common random numbers.
+
+Observations may be indicators, whose derivative is zero wherever it exists, so nothing is differentiated.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jmc.core.batching import fitting_batch_size
+from jmc.roots.iteration import Box, Observe
+
+NUM_GROUPS = 16
+
+
+class Effort(NamedTuple):
+    """How hard to look. The counts may be traced.
+
+    Attributes:
+        octaves: The half-widths are sought within a factor of 2^octaves of their guess.
+        num_bisections: How many groups of draws that search takes.
+        num_groups: How many groups are then averaged; at most `NUM_GROUPS`.
+    """
+
+    octaves: ArrayLike
+    num_bisections: ArrayLike
+    num_groups: ArrayLike
+
+
+THOROUGH = Effort(48, 9, NUM_GROUPS)
+
+
+class Slopes(NamedTuple):
+    """What draws at and around one position show.
+
+    Attributes:
+        mean: The mean observation there.
+        covariance: The covariance of one observation there.
+        jacobian: The central differences, outputs by inputs.
+        groups: The same from each group of draws; 0 beyond the last.
+        forward: The forward differences; central ones where a bound is in the way.
+        widths: The half-width used for each input.
+    """
+
+    mean: Array
+    covariance: Array
+    jacobian: Array
+    groups: Array
+    forward: Array
+    widths: Array
+
+
+def group_size(num_steps: int) -> int:
+    """So many draws that all the groups hold half of `num_steps`."""
+    return 4 * max(-(-num_steps // (8 * NUM_GROUPS)), 4)
+
+
+def measure(
+    key: Array, observe: Observe, x: Array, box: Box, guess: Array, size: int, effort: Effort
+) -> Slopes:
+    """Difference the mean of `observe` around `x`, in groups of `size` draws.
+
+    With n draws in all, each half-width is bisected until the mean changes across it by n^(-1/5) standard
+    deviations, the rate that balances the bias of a secant against the noise of counting jumps.
+    """
+    d, eps = x.size, jnp.finfo(x.dtype).eps
+    num_groups = jnp.asarray(effort.num_groups, x.dtype)
+    wanted = (num_groups * size) ** -0.2
+
+    def around(key: Array, lower: Array, upper: Array) -> Array:
+        one = jnp.eye(d, dtype=bool)
+        points = jnp.concatenate(
+            [x[None], jnp.where(one, lower[None], x[None]), jnp.where(one, upper[None], x[None])]
+        )
+        return jax.vmap(lambda point: observe(key, point))(points)
+
+    num_batches = -(-size // fitting_batch_size(around, key, x, x))
+
+    def average(key: Array, lower: Array, upper: Array) -> list[Array]:
+        def batch(keys: Array) -> list[Array]:
+            y = jax.vmap(lambda own: around(own, lower, upper))(keys)
+            center, changes = y[:, 0], y[:, 1:] - y[:, :1]
+            square = jnp.matmul(center.T, center, precision="highest") / len(keys)
+            return [jnp.mean(center, axis=0), square, jnp.mean(changes, axis=0).T]
+
+        parts = jax.lax.map(batch, jax.random.split(key, (num_batches, -(-size // num_batches))))
+        return [jnp.mean(part, axis=0) for part in parts]
+
+    def ends(widths: Array) -> Box:
+        return jnp.maximum(x - widths, box[0]), jnp.minimum(x + widths, box[1])
+
+    def look(turn: Array, carry: tuple[Array, list[Array]]) -> tuple[Array, list[Array]]:
+        widths, kept = carry
+        group = turn - effort.num_bisections  # negative while bisecting, which reuses one set of draws
+        found = average(jax.random.fold_in(key, jnp.maximum(group + 1, 0)), *ends(widths))
+        mean, square, changes = found
+        variance, rounding = jnp.diag(square) - mean**2, 4 * eps * mean**2
+        deviation = jnp.sqrt(jnp.maximum(variance, rounding))
+        is_narrow = jnp.all(abs(changes[:, d:] - changes[:, :d]) <= wanted * deviation[:, None], axis=0)
+        octaves = jnp.where(is_narrow, 1, -1) * (effort.octaves * 0.5 ** (turn + 1.0))
+        narrowest = jnp.where(jnp.all(variance <= rounding), jnp.sqrt(eps), 32 * eps) * abs(x)
+        bisected = jnp.maximum(widths * 2 ** octaves.astype(x.dtype), narrowest)
+        kept = [store.at[jnp.maximum(group, 0)].set(new) for store, new in zip(kept, found, strict=True)]
+        return jnp.where(group < 0, bisected, widths), kept
+
+    m = jax.eval_shape(observe, key, x).size
+    empty = [jnp.zeros((NUM_GROUPS, *shape), x.dtype) for shape in [(m,), (m, m), (m, 2 * d)]]
+    turns = jnp.add(effort.num_bisections, effort.num_groups)
+    widths, kept = jax.lax.fori_loop(0, turns, look, (guess, empty))
+    mean, square, changes = (jnp.sum(store, axis=0) / num_groups for store in kept)
+    lower, upper = ends(widths)
+    groups = (kept[2][..., d:] - kept[2][..., :d]) / (upper - lower)[None, None]
+    jacobian = jnp.sum(groups, axis=0) / num_groups
+    is_free = (lower > box[0]) & (upper < box[1])
+    forward = jnp.where(is_free[None], changes[:, d:] / (upper - x)[None], jacobian)
+    return Slopes(mean, square - jnp.outer(mean, mean), jacobian, groups, forward, widths)
+
+
+def invert(slopes: Slopes) -> tuple[Array, Array]:
+    """Minus the inverse of the square Jacobian, and whether small steps along the mean could settle there.
+
+    Rows and columns are first brought to one scale. The test is a necessary one: the determinant has the
+    sign of a stable system's, and some observation falls with its own unknown.
+    """
+    scaled = -slopes.jacobian * slopes.widths[None]
+    rows = jnp.max(abs(scaled), axis=1, keepdims=True)
+    unit = scaled / rows
+    inverse, sign = (
+        (1 / unit, unit[0, 0]) if len(unit) == 1 else (jnp.linalg.inv(unit), jnp.linalg.slogdet(unit)[0])
+    )
+    inverse = slopes.widths[:, None] * inverse / rows.T
+    return inverse, (sign > 0) & jnp.any(jnp.diag(scaled) > 0) & jnp.all(jnp.isfinite(inverse))

@@ -1,0 +1,150 @@
+"""From noisy observations of a falling function to its root, an error bar and a verdict, on flat vectors."""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jmc.core.moments import Total
+from jmc.core.status import Status, flag
+from jmc.roots.iteration import Box, Observe, Path, approach, iterate
+from jmc.roots.slopes import NUM_GROUPS, THOROUGH, Effort, Slopes, group_size, invert, measure
+
+_matmul = functools.partial(jnp.matmul, precision="highest")
+
+
+class Solution(NamedTuple):
+    """A root with all that is known of it.
+
+    Attributes:
+        value: The averaged iterate, corrected if the search converged.
+        covariance: Its covariance; NaN unless the search converged.
+        status: The flags.
+        is_pinned: For each unknown, whether the observations push it out through a bound.
+        last: The last iterate.
+        records: None, or the iterate after every `trace_every` steps.
+    """
+
+    value: Array
+    covariance: Array
+    status: Array
+    is_pinned: Array
+    last: Array
+    records: Array | None
+
+
+def solve(
+    key: Array,
+    observe: Observe,
+    start: Array,
+    box: Box,
+    num_steps: int,
+    schedule: Callable[[Array], Array] | None = None,
+    trace_every: int | None = None,
+) -> Solution:
+    """Find where the mean of `observe` falls through zero. Without a schedule, the gains are measured."""
+    observe = jax.jit(observe)  # traced once for its several uses
+    search_key, path_key, slope_key = jax.random.split(key, 3)
+    size, eighth = group_size(num_steps), num_steps // 8
+    if schedule is None:
+        x = approach(search_key, observe, start, box, 4 * max(num_steps // 512, 2))
+        marks = [(0, 0, 0), (0, eighth // 2, eighth), (eighth, 3 * eighth // 2, 2 * eighth)]
+        marks.append((2 * eighth, 2 * eighth, num_steps))
+        efforts = [
+            THOROUGH._replace(num_groups=2),
+            Effort(8, 4, 2),
+            Effort(4, 3, 2),
+            Effort(4, 4, NUM_GROUPS),
+        ]
+    else:
+        x, marks, efforts = start, [(0, 2 * eighth, num_steps)], [THOROUGH]
+
+    def run_stage(
+        carry: tuple[Path, Array, Array], plan: tuple[Array, ...]
+    ) -> tuple[tuple[Path, Array, Array], object]:
+        """Step with the gains in hand, then measure the slopes where the steps have led."""
+        (path, newton, widths), (index, steps, effort) = carry, plan
+
+        def gain(t: Array, y: Array) -> Array:
+            if schedule is not None:
+                return jnp.where(schedule(t) >= 0, schedule(t), jnp.nan) * y
+            patience = max(num_steps / 160, 2) + jnp.maximum(t - eighth, 0).astype(y.dtype) ** 0.75
+            return jnp.sum(newton * y[None], axis=1) / patience
+
+        path, mean_x, mean_y = iterate(
+            path_key, lambda key, x, _: (observe(key, x), None), gain, path, box, tuple(steps), trace_every
+        )
+        slopes = measure(
+            jax.random.fold_in(slope_key, index), observe, mean_x, box, widths, size, Effort(*effort)
+        )
+        inverse, is_stable = invert(slopes)
+        return (path, jnp.where(is_stable, inverse, newton), slopes.widths), (
+            mean_x,
+            mean_y,
+            slopes,
+            inverse,
+            is_stable,
+        )
+
+    records = None if trace_every is None else jnp.zeros((num_steps // trace_every, x.size), x.dtype)
+    carry = (Path(Total.of(x), None, records), jnp.zeros((x.size, x.size), x.dtype), jnp.ones_like(x))
+    plans = (np.arange(len(marks)), np.array(marks), np.array(efforts))
+    (path, _, _), stages = jax.lax.scan(run_stage, carry, plans)
+    counts = num_steps - 2 * eighth, NUM_GROUPS * size
+    verdict = _conclude(*jax.tree.map(lambda leaf: leaf[-1], stages), counts, start, box)
+    return Solution(*verdict, path.position.high, path.records)
+
+
+def _conclude(
+    mean_x: Array,
+    mean_y: Array,
+    slopes: Slopes,
+    inverse: Array,
+    is_stable: Array,
+    counts: tuple[int, int],
+    start: Array,
+    box: Box,
+) -> tuple[Array, Array, Array, Array]:
+    """Correct the averaged iterate by one Newton step, and check the linear model on which that rests.
+
+    If the mean observation is J (x - root), then mean(x) - J^-1 mean(Y) misses the root by J^-1 times a mean
+    of pure noise, however slowly the iterates moved. `counts` are the draws along the path and at its mean.
+    """
+    n, m = counts
+    along, beside = _matmul(inverse, mean_y), _matmul(inverse, slopes.mean)
+    shift = (n * along + m * beside) / (n + m)
+    covariance = _matmul(_matmul(inverse, slopes.covariance), inverse.T)
+    deviation = jnp.sqrt(jnp.maximum(jnp.diag(covariance), 0))
+    eps = jnp.finfo(mean_x.dtype).eps
+    rounding = eps * (4 * abs(mean_x) + abs(mean_x - start))
+
+    def relative(jacobian: Array) -> Array:
+        """For each unknown, another estimate of its slope as a multiple of the central one."""
+        return -jnp.sum(inverse * jacobian.T, axis=1)
+
+    slope_variance = jnp.var(jax.vmap(relative)(slopes.groups), axis=0, ddof=1) / NUM_GROUPS
+    is_near = abs(shift) <= 2 * slopes.widths + 4 * deviation / n**0.5 + rounding
+    is_linear = abs(along - beside) <= 5 * deviation * (1 / n + 1 / m) ** 0.5 + rounding
+    is_crossed = (abs(relative(slopes.forward) - 1) < 0.9) & (slope_variance < 0.25)
+    is_outside = jnp.clip(mean_x + shift, *box) != mean_x + shift
+    is_beyond = is_outside & (abs(jnp.clip(mean_x + shift, *box) - mean_x - shift) > 3 * deviation / n**0.5)
+    has_converged = is_stable & jnp.all(is_near & is_linear & is_crossed & ~is_beyond)
+    is_pushed = ((mean_x == box[0]) & (slopes.mean < 0)) | ((mean_x == box[1]) & (slopes.mean > 0))
+    is_pinned = is_pushed | (is_stable & is_outside & is_near)
+
+    # An uncertain slope widens a 95% interval as Student's t does, by 2.4 times its relative variance.
+    widening = 1 + 2.4 * slope_variance
+    covariance = covariance * jnp.outer(widening, widening) / float(n + m) + jnp.diag((eps * mean_x / 2) ** 2)
+    is_finite = jnp.all(jnp.isfinite(mean_x + mean_y + slopes.mean))
+    value = jnp.clip(jnp.where(has_converged | is_pinned & ~is_pushed, mean_x + shift, mean_x), *box)
+    status = flag(~has_converged, Status.NOT_CONVERGED) | flag(~is_finite, Status.NOT_FINITE)
+    return (
+        jnp.where(is_finite, value, jnp.nan),
+        jnp.where(has_converged, covariance, jnp.nan),
+        status,
+        is_pinned,
+    )
