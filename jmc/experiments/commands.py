@@ -49,7 +49,8 @@ def run(options: argparse.Namespace) -> Exit:
     if options.detect_cluster or cluster != (None, None, None):
         hosts.connect(*cluster, options.detect_cluster)
     elif options.owns_process:
-        hosts.use_cores(_cpu_devices_on_record(out))
+        useful = min(filter(None, [hosts.count_cores(), config.runs, config.batch_size]))
+        hosts.use_cores(_cpu_devices_on_record(out) or useful)
 
     with _planned(config, folder) as plan:
         if jax.process_index() > 0:
@@ -89,7 +90,7 @@ def run(options: argparse.Namespace) -> Exit:
 def demo(options: argparse.Namespace) -> Exit:
     """Do thousands of runs of each of three methods, and set the results beside the known answers."""
     if options.owns_process:
-        hosts.use_cores()
+        hosts.use_cores(hosts.count_cores())
     rows: list[dict[str, Any]] = []
     for name, (method, runs) in DEMO.items():
         config, folder = read_config(name, [f"runs={runs if options.runs is None else options.runs}"])

@@ -16,16 +16,20 @@ from numpy.typing import NDArray
 from jmc.experiments.errors import InputError
 
 
-def use_cores(count: int | None = None) -> None:
-    """Make a CPU device of each core, or `count` of them, since XLA runs a small loop on one core.
+def count_cores() -> int:
+    """How many cores this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def use_cores(count: int) -> None:
+    """Make `count` CPU devices, since XLA runs a small loop on one core.
 
     A number that the user chose stands, and so does that of a backend that is already running.
     """
     if jax.config.values["jax_num_cpu_devices"] > 0 or "device_count" in os.environ.get("XLA_FLAGS", ""):
         return
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     with contextlib.suppress(RuntimeError):
-        jax.config.update("jax_num_cpu_devices", count or cores)
+        jax.config.update("jax_num_cpu_devices", count)
 
 
 def connect(coordinator: str | None, num_processes: int | None, process_id: int | None, detect: bool) -> None:

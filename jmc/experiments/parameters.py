@@ -85,10 +85,15 @@ def _kind(parameter: inspect.Parameter) -> Any:
     by_default: dict[type, Any] = {
         bool: bool,
         str: str,
-        int: typing.Annotated[Integer | float | list[Any], pydantic.Field(union_mode="left_to_right")],
+        int: typing.Annotated[int | float | list[Any], pydantic.BeforeValidator(_count_or_float)],
         float: float | list[Any],
     }
     return by_default.get(type(parameter.default), Any)
+
+
+def _count_or_float(value: Any) -> Any:
+    """People write 1e5 for a count, but 2.0 for a float."""
+    return int(value) if isinstance(value, float) and value.is_integer() and value >= 1000 else value
 
 
 def _validate(key: str, adapter: pydantic.TypeAdapter[Any], value: Any) -> Any:

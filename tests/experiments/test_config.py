@@ -84,6 +84,12 @@ def test_settings_override_the_file_and_take_the_parameters_types(command, folde
     assert repr(config["params"]) == repr({"rate": 4.0, "n": 10, "label": "2024"})
 
 
+def test_an_integer_default_admits_floats_and_counts(command, folder):
+    (folder / "loose.py").write_text("def run(key, rate=1, n=1): return rate * 1.0")
+    config = json.loads(command("run loose.py:run --json", runs=1, rate=2.0, n="1e4").out)["config"]
+    assert repr(config["params"]) == repr({"rate": 2.0, "n": 10000})
+
+
 def test_json_reports_errors_too(command):
     done = command("run absent.toml --json")
     assert json.loads(done.out) == {

@@ -1,5 +1,6 @@
 import csv
 import json
+import os
 import pathlib
 import subprocess
 import sys
@@ -135,6 +136,13 @@ def test_list_version_and_help(command):
     assert command("walk").code == 2
 
 
-def test_importing_jmc_loads_nothing_of_the_command():
-    code = "import sys, jmc; print(*{'pydantic', 'rich', 'jmc.experiments', 'matplotlib'} & sys.modules.keys())"
-    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == ""
+def test_importing_jmc_loads_nothing_of_the_command_and_leaves_it_the_choice_of_devices():
+    code = """
+import sys, jax, jmc
+print(*{"pydantic", "rich", "matplotlib", "jmc.experiments"} & sys.modules.keys())
+from jmc.experiments import cli, hosts
+hosts.use_cores(3)
+print(jax.device_count("cpu"))
+"""
+    env = {name: value for name, value in os.environ.items() if name not in ("JAX_NUM_CPU_DEVICES", "XLA_FLAGS")}
+    assert subprocess.check_output([sys.executable, "-c", code], env=env, text=True).split() == ["3"]
