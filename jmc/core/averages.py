@@ -17,9 +17,6 @@ from jmc.core.tails import MAX_SHAPE, Extremes
 from jmc.core.tally import Tally
 from jmc.core.trees import PyTree, as_float, invalidate, pytree
 
-# With any of these a value cannot be trusted at all.
-FATAL = Status.INVALID_PARAMETER | Status.NOT_FINITE | Status.ZERO_WEIGHTS
-
 
 def as_table(values: PyTree) -> Array:
     """A pytree with a leading axis of draws, as one float matrix of shape (outputs, draws)."""
@@ -103,7 +100,8 @@ def make_estimate(
     *,
     output: PyTree,
     num_samples: Array,
-    status: Array,
+    status: ArrayLike,
+    diagnosis: ArrayLike = 0,
     df: float = math.inf,
 ) -> Estimate:
     """Assemble an `Estimate` from flat arrays.
@@ -114,15 +112,22 @@ def make_estimate(
         deviation: The standard deviation of the function at one plain draw from the target.
         output: The shapes of the function's output.
         num_samples: How many draws there were.
-        status: All flags.
+        status: Flags; if one is fatal, the value is NaN.
+        diagnosis: Further flags, which leave the value alone, and so cost nothing unless they are read.
         df: The degrees of freedom of `stderr`.
     """
-    stderr, deviation = stop_gradient((stderr, deviation))
-    ess = jnp.where((stderr == 0) & (deviation == 0), jnp.nan, jnp.square(deviation / stderr))
+    value = invalidate(is_fatal(status), value)
+    stderr, deviation = stop_gradient((jnp.where(jnp.isfinite(value), stderr, jnp.nan), deviation))
+    ess = jnp.square(deviation / stderr)
     # Zero at every draw is the mark of an event that was missed, not of an exact answer.
     stderr = jnp.where((stderr == 0) & (value == 0) & (deviation == 0), jnp.nan, stderr)
-    value, stderr, ess = map(shaped_like(output), invalidate(status & int(FATAL) != 0, (value, stderr, ess)))
-    return Estimate(value, stderr, num_samples, ess, status, df)
+    value, stderr, ess = map(shaped_like(output), (value, stderr, ess))
+    return Estimate(value, stderr, num_samples, ess, jnp.asarray(status, jnp.int32) | diagnosis, df)
+
+
+def is_fatal(status: ArrayLike) -> Array:
+    """Whether these flags leave a value that cannot be trusted at all."""
+    return jnp.asarray(status) & int(Status.INVALID_PARAMETER | Status.NOT_FINITE | Status.ZERO_WEIGHTS) != 0
 
 
 def iid_estimate(values: PyTree, score_weights: Array | None = None, status: ArrayLike = 0) -> Estimate:
@@ -143,7 +148,8 @@ def iid_estimate(values: PyTree, score_weights: Array | None = None, status: Arr
         average.tally.deviation,
         output=jax.tree.map(lambda leaf: leaf[0], values),
         num_samples=count_array(count),
-        status=average.flags() | jnp.asarray(status, jnp.int32),
+        status=status,
+        diagnosis=average.flags(),
         df=degrees_of_freedom(count),
     )
 

@@ -8,7 +8,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jmc.core.arguments import check_size, scalar_valued
-from jmc.core.averages import FATAL, as_table
+from jmc.core.averages import as_table, is_fatal
 from jmc.core.status import Status, flag
 from jmc.core.tails import carriers
 from jmc.core.tally import Tally
@@ -77,11 +77,9 @@ def refit_proposal(
         factor = upper.T * jnp.sign(jnp.diagonal(upper))[None]
 
         inherited = adapter.status_of(current) & ~int(Status.NOT_CONVERGED)
-        faults = jnp.where(inherited & int(FATAL) != 0, 0, weight_faults(log_weights))
+        faults = jnp.where(is_fatal(inherited), 0, weight_faults(log_weights))
         status = inherited | faults | flag((power < 1) & (faults == 0), Status.NOT_CONVERGED)
-        return EllipticalProposal.of(
-            like, *invalidate(status & int(FATAL) != 0, (loc, factor)), df, status
-        ), None
+        return EllipticalProposal.of(like, *invalidate(is_fatal(status), (loc, factor)), df, status), None
 
     def run() -> EllipticalProposal:
         first, _ = one_round(proposal, keys[0])

@@ -120,5 +120,6 @@ def importance_expectation(
         deviation,
         output=jax.eval_shape(lambda x: fn(x), example),
         num_samples=count_array(num_samples),
-        status=status | adapter.status_of(proposal),
+        status=adapter.status_of(proposal),
+        diagnosis=status,
     )

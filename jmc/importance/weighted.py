@@ -11,7 +11,7 @@ from jax.lax import stop_gradient
 from jax.typing import ArrayLike
 
 from jmc.core.arguments import check_callable, check_choice, check_key, check_size, require, scalar_valued
-from jmc.core.averages import FATAL, make_estimate, shaped_like
+from jmc.core.averages import is_fatal, make_estimate, shaped_like
 from jmc.core.results import Estimate, Result, count_array
 from jmc.core.steps import refuse_thresholds
 from jmc.core.tails import MAX_SHAPE
@@ -20,7 +20,7 @@ from jmc.core.tracing import compiled, no_gradient
 from jmc.core.trees import PyTree, as_float, assign, invalidate, pytree, replace, static
 from jmc.diagnostics.chains import mcse
 from jmc.diagnostics.pareto import pareto_k, pareto_smooth
-from jmc.importance.estimators import Outcome, Weights, summarise
+from jmc.importance.estimators import Outcome, Ratio, summarise
 from jmc.importance.quantiles import weighted_quantiles
 from jmc.importance.resampling import METHODS, resample_indices
 from jmc.importance.weights import log_densities, values_on_support
@@ -180,8 +180,9 @@ class WeightedSample(Result):
 
     def _status(self) -> Array:
         log_weights = self._raw_log_weights
-        weights = Weights.of(jnp.zeros_like(log_weights)[None], log_weights, log_weights.size, True)
-        return weights.flags(log_weights.size, self._max_shape) | self._inherited
+        count = log_weights.size
+        weights = Ratio.of(jnp.zeros((0, count), log_weights.dtype), log_weights, count, check_tails=True)
+        return weights.outcome(count, self._max_shape).status | self._inherited
 
     def _smoothed_log_weights(self) -> Array:
         return pareto_smooth(self._raw_log_weights)[0]
@@ -192,12 +193,13 @@ class WeightedSample(Result):
         tally = Tally.of(weights)
         stderr = self._correlated_stderr(weights, tally.stderr) / tally.mean
         estimate = make_estimate(
-            shift + jnp.log(tally.mean),
+            invalidate(tally.mean == 0, shift + jnp.log(tally.mean)),
             stderr,
             jnp.ones_like(stderr),
             output=shift,
             num_samples=count_array(weights.size),
-            status=self._status(),
+            status=self._inherited,
+            diagnosis=self._status(),
         )
         return replace(estimate, ess=self.ess)
 
@@ -222,7 +224,8 @@ class WeightedSample(Result):
             deviation,
             output=jax.eval_shape(lambda x: fn(x), self._first),
             num_samples=count_array(count),
-            status=status | self._inherited,
+            status=self._inherited,
+            diagnosis=status,
         )
 
     def _correlated_stderr(self, terms: Array, independent: Array) -> Array:
@@ -236,7 +239,7 @@ class WeightedSample(Result):
     def _quantile(self, levels: Array, fn: Callable[[PyTree], PyTree]) -> PyTree:
         values = values_on_support(fn, self.samples, self.log_weights)
         rows = weighted_quantiles(*stop_gradient((values, self.log_weights)), levels.ravel())
-        rows = invalidate(self._inherited & int(FATAL) != 0, rows)
+        rows = invalidate(is_fatal(self._inherited), rows)
         rows = no_gradient(rows, (values, self.log_weights, levels), _NO_QUANTILE_GRADIENT)
         return shaped_like(jax.eval_shape(lambda x: fn(x), self._first))(rows.reshape(*levels.shape, -1))
 
@@ -273,7 +276,7 @@ _each_run_cached = jax.jit(_each_run, static_argnums=1)
 def _resample(runs: WeightedSample, key: Array, size: int, method: str) -> tuple[PyTree, Array]:
     def once(run: WeightedSample, run_key: Array) -> tuple[PyTree, Array]:
         indices = resample_indices(run_key, stop_gradient(run.log_weights), size, method)
-        has_failed = (indices[0] < 0) | (run._inherited & int(FATAL) != 0)
+        has_failed = (indices[0] < 0) | is_fatal(run._inherited)
         samples = invalidate(has_failed, jax.tree.map(lambda leaf: leaf[indices], run.samples))
         counts = jnp.zeros(run.log_weights.shape, jnp.int32).at[indices].add(1)
         return no_gradient(samples, run.log_weights, _NO_RESAMPLING_GRADIENT), jnp.where(

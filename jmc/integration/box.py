@@ -12,7 +12,6 @@ from jax.lax import stop_gradient
 from jmc.core.arguments import check_callable, check_size, concrete, require
 from jmc.core.averages import as_table, shaped_like
 from jmc.core.results import Estimate
-from jmc.core.status import Status
 from jmc.core.steps import find_steps, graft, refuse_thresholds
 from jmc.core.streaming import Blocks, block_size, stream
 from jmc.core.tally import Tally
@@ -20,7 +19,7 @@ from jmc.core.tracing import compiled, sampler
 from jmc.core.trees import PyTree, as_float, invalidate, replace
 from jmc.distributions import Uniform
 from jmc.distributions.base import Parameter
-from jmc.integration.estimator import Estimator
+from jmc.integration.estimator import Estimator, rejected
 
 MAX_CELLS = 2**31 - 1
 
@@ -65,9 +64,7 @@ def integrate(
     estimator.is_flat = box.steps.is_flat
     estimate = estimator.run()
     value = refuse_thresholds(estimate.value, "fn", fn, box.low)
-    value, stderr, ess = invalidate(~box.is_valid, (value, estimate.stderr, estimate.ess))
-    status = jnp.where(box.is_valid, estimate.status, int(Status.INVALID_PARAMETER))
-    return replace(estimate, value=value, stderr=stderr, ess=ess, status=status)
+    return rejected(~box.is_valid, replace(estimate, value=value))
 
 
 def midpoint(fn: Callable[[Array], PyTree], low: Parameter, high: Parameter, *, num_cells: int) -> PyTree:

@@ -6,22 +6,27 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 
 from jmc.core.arguments import check_callable, check_choice, check_size
 from jmc.core.averages import Average, as_table, degrees_of_freedom, make_estimate, rounding
 from jmc.core.results import Estimate, count_array
+from jmc.core.status import Status
 from jmc.core.steps import find_steps, refuse_thresholds
 from jmc.core.streaming import Blocks, block_size, stream, zeros_of
 from jmc.core.tally import Tally
 from jmc.core.tracing import detached
-from jmc.core.trees import PyTree, ravel
+from jmc.core.trees import PyTree, invalidate, ravel, replace
 from jmc.distributions import adapter
 from jmc.distributions.adapter import DistributionLike
 from jmc.integration import gradients
 from jmc.integration.control import fitted_correction
 from jmc.integration.designs import DESIGNS, MAX_ROWS, NUM_REPLICATES, WIDTHS, Patch
+
+# Block i takes the key folded with i, which is below these.
+_DESIGN, _PILOT = np.uint32(2**31), np.uint32(2**31 + 1)
 
 
 class Summary(NamedTuple):
@@ -66,11 +71,13 @@ class Estimator:
         self.example = zeros_of(adapter.draw_type(dist))
         if method != "iid" and not isinstance(self.example, Array):
             raise TypeError(f"method {method!r} needs a dist whose draws are arrays, not other pytrees")
-        self.design_key, self.key, pilot_key = jax.random.split(key, 3)
+        self.key = key
         self.output = jax.eval_shape(lambda x: fn(x), self.example)
         self.correction, self.variance_fn = None, variance_fn
         if control is not None:
-            self.correction = fitted_correction(pilot_key, fn, control, dist, self.example, num_samples)
+            self.correction = fitted_correction(
+                jax.random.fold_in(key, _PILOT), fn, control, dist, self.example, num_samples
+            )
         steps = find_steps(self._everything, self.example)
         self.is_flat, self.is_forced = steps.is_flat, gradient == "pathwise"
         self.gradient = gradients.choose(gradient, steps, dist, self.example)
@@ -88,7 +95,7 @@ class Estimator:
             lambda i: self.block(i, i * blocks.size, blocks.size, blocks.is_real(i)), blocks.count
         )
         count = count_array(self.num_rows * self.width)
-        return self.estimate(summary, count, self.status(summary), self.num_rows)
+        return self.estimate(summary, count, summary.average.flags(), self.num_rows)
 
     def block(self, index: Array, first_row: Array, size: int, is_real: Array | None = None) -> Summary:
         """Summarise block `index`, of `size` rows from `first_row` on. `is_real` is false for padding."""
@@ -97,7 +104,7 @@ class Estimator:
             draws = self._draw(index, first_row, size)
         else:
             draws, _ = detached(lambda: self._draw(index, first_row, size))
-        values = as_table(jax.vmap(self.fn)(draws))
+        values = jnp.where(self._is_invalid(draws)[None], jnp.nan, as_table(jax.vmap(self.fn)(draws)))
         mask = None if is_real is None else jnp.tile(is_real, self.width)
 
         plain = None
@@ -132,10 +139,6 @@ class Estimator:
         floor = (rounding(tally.mean) + rounding(tally.deviation)) / 2
         return jnp.where(summary.average.is_constant, 0.0, jnp.hypot(stderr, floor))
 
-    def status(self, summary: Summary) -> Array:
-        """All flags."""
-        return summary.average.flags() | adapter.status_of(self.dist)
-
     def estimate(self, summary: Summary, num_samples: Array, status: Array, num_rows: int | None) -> Estimate:
         """The result. `num_rows` gives the degrees of freedom, if it is known at trace time."""
         value, deviation = summary.average.tally.mean, summary.average.tally.deviation
@@ -155,13 +158,21 @@ class Estimator:
             deviation,
             output=self.output,
             num_samples=num_samples,
-            status=status,
+            status=adapter.status_of(self.dist),
+            diagnosis=status,
             df=math.inf if num_parts is None else degrees_of_freedom(num_parts),
         )
 
     def _everything(self, x: PyTree) -> PyTree:
         """All that the value needs of one draw."""
         return self.fn(x), self.correction and self.correction(x)
+
+    def _is_invalid(self, draws: PyTree) -> Array:
+        """Which draws bear the mark of an invalid parameter, which a comparison in `fn` would hide."""
+        if adapter.is_discrete(self.dist) and gradients.has_density(self.dist, self.example):
+            # The mark, -1, may be a possible value; but the density of any draw is then NaN.
+            return jnp.isnan(adapter.log_density(self.dist, jax.tree.map(lambda leaf: leaf[0], draws)))[None]
+        return jnp.any(jnp.isnan(as_table(draws)), axis=0)
 
     def _draw(self, index: Array, first_row: Array, size: int) -> PyTree:
         key = jax.random.fold_in(self.key, index)
@@ -171,7 +182,14 @@ class Estimator:
         # Rows of padding repeat the last, as the design has no others.
         rows = first_row.astype(jnp.uint32) + jnp.arange(size, dtype=jnp.uint32)
         rows = jnp.minimum(rows, min(self.num_rows, MAX_ROWS) - 1)
-        design_key = jax.random.clone(self.design_key)
+        design_key = jax.random.fold_in(self.key, _DESIGN)
         uniforms = DESIGNS[self.method](Patch(design_key, key, rows, self.num_rows, flat.size, flat.dtype))
         points = uniforms.reshape(*self.example.shape, -1)
         return jax.vmap(lambda u: adapter.from_uniforms(self.dist, u), in_axes=-1)(points)
+
+
+def rejected(is_invalid: Array, estimate: Estimate) -> Estimate:
+    """`estimate`, or NaN with the flag `INVALID_PARAMETER` alone."""
+    value, stderr, ess = invalidate(is_invalid, (estimate.value, estimate.stderr, estimate.ess))
+    status = jnp.where(is_invalid, int(Status.INVALID_PARAMETER), estimate.status)
+    return replace(estimate, value=value, stderr=stderr, ess=ess, status=status)

@@ -28,13 +28,20 @@ def choose(gradient: str, steps: Steps, dist: DistributionLike, example: PyTree)
         gradient == "auto" and not steps.in_draw and adapter.is_reparameterized(dist)
     ):
         return "pathwise" if adapter.is_reparameterized(dist) else "none"
+    if has_density(dist, example):
+        return "score"
+    if gradient == "score":
+        raise TypeError("gradient='score' needs a dist with a log_prob method")
+    return "none"
+
+
+def has_density(dist: DistributionLike, example: PyTree) -> bool:
+    """Whether `dist` has a `log_prob` that works."""
     try:
         jax.eval_shape(lambda x: adapter.log_density(dist, x), example)
     except (AttributeError, NotImplementedError, TypeError):
-        if gradient == "score":
-            raise TypeError("gradient='score' needs a dist with a log_prob method") from None
-        return "none"
-    return "score"
+        return False
+    return True
 
 
 def scores(dist: DistributionLike, draws: PyTree) -> Array:

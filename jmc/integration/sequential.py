@@ -19,7 +19,7 @@ from jmc.core.tails import MIN_CARRIERS, carriers
 from jmc.core.tracing import detached, no_gradient, sampler
 from jmc.core.trees import PyTree, replace
 from jmc.distributions.adapter import DistributionLike
-from jmc.integration.estimator import Estimator, Summary
+from jmc.integration.estimator import Estimator, Summary, rejected
 
 
 @sampler
@@ -87,12 +87,12 @@ def running_expectation(
     (total, history), _ = jax.lax.scan(
         step, (empty, history), jnp.arange(last_blocks[-1] + 1, dtype=jnp.uint32)
     )
-    status = estimator.status(total)
+    status = total.average.flags()
     counts = jnp.asarray(ends * estimator.width, count_array(num_samples).dtype)
     path: Estimate = jax.vmap(lambda summary, n: estimator.estimate(summary, n, status, None))(
         history, counts
     )
-    return replace(path, status=status)
+    return replace(path, status=path.status[-1])
 
 
 def _log_spaced(first: int, last: int, count: int) -> NDArray[np.int64]:
@@ -172,11 +172,11 @@ def expectation_until(
         used = jnp.where(
             index < blocks.count, index.astype(budget.dtype) * blocks.size * estimator.width, budget
         )
-        status = estimator.status(summary) | flag(
+        status = summary.average.flags() | flag(
             (index == blocks.count) & ~is_met(summary), Status.BUDGET_EXHAUSTED
         )
-        status = jnp.where(is_valid, status, int(Status.INVALID_PARAMETER))
-        return estimator.estimate(summary, used, status, estimator.num_rows)
+        estimate = estimator.estimate(summary, used, status, estimator.num_rows)
+        return rejected(~is_valid, estimate)
 
     estimate, inputs = detached(run)
     message = (

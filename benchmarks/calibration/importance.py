@@ -1,0 +1,113 @@
+import math
+
+import jax.numpy as jnp
+
+import jmc
+from benchmarks.calibration.trial import Trial
+from jmc import problems
+from jmc.distributions import Cauchy, Laplace, Normal, StudentT
+
+NORMAL = Normal(0.0, 1.0)
+
+
+def estimate(fn, logdensity_fn, proposal, num_samples=4096, **options):
+    return lambda key: jmc.importance_expectation(
+        key, fn, logdensity_fn, proposal, num_samples=num_samples, **options
+    )
+
+
+def sample(key, logdensity_fn, proposal, num_samples=4096):
+    return jmc.importance_sample(key, logdensity_fn, proposal, num_samples=num_samples)
+
+
+def identity(x):
+    return x
+
+
+def cauchy_joint(theta):
+    return Cauchy(0.0, 1.0).log_prob(theta) + Normal(theta, 1.0).log_prob(2.5)
+
+
+def log_gamma(x):
+    """The log of a Gamma(9, 1/3) variable, which is skewed."""
+    return 9 * x - 3 * jnp.exp(x)
+
+
+def narrow_posterior(x):
+    return jnp.sum(NORMAL.log_prob(x) - 25 * (x - 0.5) ** 2)
+
+
+TRIALS = [
+    Trial("importance, P(Z > 4.5)", problems.normal_tail, 3.3976731e-6, quick=True),
+    Trial(
+        "importance, P(Z > 4.5) from a shifted normal",
+        estimate(lambda z: z > 4.5, NORMAL.log_prob, Normal(4.5, 1.0), self_normalize=False),
+        3.3976731e-6,
+    ),
+    Trial(
+        "importance, discrete weights",
+        lambda key: problems.poisson_test_size(key, num_samples=512),
+        0.05248071,
+    ),
+    Trial("importance, nearly equal terms", problems.cosine_integral, 2 / math.pi),
+    Trial("importance, t tail from a Pareto", problems.t_tail_from_pareto, 8.5473788e-5),
+    Trial("self-normalised, Cauchy prior", estimate(identity, cauchy_joint, Normal(2.5, 1.0)), 1.7516140),
+    Trial("self-normalised, 200 draws", estimate(identity, cauchy_joint, Normal(2.5, 1.0), 200), 1.7516140),
+    Trial("self-normalised, normal from a t", estimate(jnp.square, NORMAL.log_prob, StudentT(4.0)), 1.0),
+    Trial("self-normalised, shifted normal", estimate(identity, NORMAL.log_prob, Normal(0.5, 1.0)), 0.0),
+    Trial(
+        "self-normalised, rare indicator",
+        estimate(lambda x: x > 2.5, NORMAL.log_prob, Normal(0.0, 1.2)),
+        0.00620967,
+    ),
+    Trial(
+        "self-normalised, narrow posterior from its prior",
+        estimate(lambda x: x[0], narrow_posterior, Normal(jnp.zeros(2), 1.0)),
+        25 / 51,
+    ),
+    Trial(
+        "self-normalised, Laplace t proposal",
+        lambda key: estimate(jnp.exp, log_gamma, jmc.laplace_proposal(log_gamma, 0.0, df=5))(key),
+        3.0,
+    ),
+    Trial(
+        "self-normalised, defensive mixture",
+        estimate(identity, StudentT(4.0).log_prob, jmc.defensive_mixture(NORMAL, Cauchy(0.0, 1.0))),
+        0.0,
+    ),
+    Trial(
+        "log evidence",
+        lambda key: sample(key, cauchy_joint, Normal(2.5, 1.0)).log_evidence,
+        math.log(0.06268641),
+    ),
+    Trial(
+        "log evidence, smoothed",
+        lambda key: sample(key, NORMAL.log_prob, Normal(1.0, 1.0)).smooth().log_evidence,
+        0.0,
+    ),
+    Trial("importance, t(3) from a normal", problems.t_from_normal, sound=False),
+    Trial("importance, t(4) from a normal", lambda key: problems.t_from_normal(key, 4.0, 4096), sound=False),
+    Trial("importance, Laplace from a normal", problems.laplace_from_normal, sound=False, quick=True),
+    Trial("importance, t tail from an exponential", problems.t_tail_from_exponential, sound=False),
+    Trial(
+        "self-normalised, t(3) from a normal", estimate(identity, StudentT(3.0).log_prob, NORMAL), sound=False
+    ),
+    Trial(
+        "weights, t(3) from a normal", lambda key: sample(key, StudentT(3.0).log_prob, NORMAL), sound=False
+    ),
+    Trial(
+        "weights, proposal half as wide",
+        lambda key: sample(key, NORMAL.log_prob, Normal(0.0, 0.5)),
+        sound=False,
+    ),
+    Trial(
+        "weights, proposal far off", lambda key: sample(key, NORMAL.log_prob, Normal(4.0, 1.0)), sound=False
+    ),
+    Trial(
+        "smoothed, Laplace from a narrow normal",
+        lambda key: (
+            sample(key, Laplace(0.0, 1.0).log_prob, Normal(0.0, 0.3)).smooth().expectation(jnp.square)
+        ),
+        sound=False,
+    ),
+]
