@@ -38,6 +38,7 @@ class Status(enum.IntFlag):
     NOT_CONVERGED = 1 << 13
     NOT_A_PEAK = 1 << 14
     INACCURATE = 1 << 15
+    DIVERGENT = 1 << 16
 
 
 # The cause of each flag, and its remedy.
@@ -105,6 +106,10 @@ MESSAGES: dict[Status, tuple[str, str]] = {
     Status.INACCURATE: (
         "A numerical approximation missed its tolerance.",
         "Give tighter bounds or more points, or enable float64.",
+    ),
+    Status.DIVERGENT: (
+        "A Hamiltonian kernel reported divergent transitions, so it may miss part of the target.",
+        "Take smaller steps, or reparameterise.",
     ),
 }
 

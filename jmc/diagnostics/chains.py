@@ -149,7 +149,7 @@ def _split(x: Array) -> Array:
 
 
 def _normal_scores(x: Array) -> tuple[Array, Array]:
-    """Replace each draw by the normal quantile of its rank; ties share a rank. Also gives the median."""
+    """Replace each draw by the normal quantile of its rank; ties share a rank. Also gives the sorted draws."""
     size = x.size
     index = jnp.arange(size, dtype=jnp.int32)
     ordered, origin = jax.lax.sort((x.ravel(), index), num_keys=1, is_stable=False)
@@ -159,8 +159,7 @@ def _normal_scores(x: Array) -> tuple[Array, Array]:
     # Counting from the nearer end keeps the upper tail as fine as the lower one in float32.
     rank = jnp.minimum(below, above).astype(x.dtype) + (size - below - above + 1).astype(x.dtype) / 2
     scores = ndtri((rank - 3 / 8) / (size + 1 / 4)) * jnp.where(below <= above, 1, -1)
-    median = ordered[(size - 1) // 2] / 2 + ordered[size // 2] / 2
-    return jnp.zeros_like(scores).at[origin].set(scores, unique_indices=True).reshape(x.shape), median
+    return jnp.zeros_like(scores).at[origin].set(scores, unique_indices=True).reshape(x.shape), ordered
 
 
 def _rhat(x: Array) -> Array:
@@ -171,8 +170,12 @@ def _rhat(x: Array) -> Array:
 
 def _rank_rhat(x: Array) -> Array:
     halves = _split(x)
-    scores, median = _normal_scores(halves)
-    value = jnp.fmax(_rhat(scores), _rhat(_normal_scores(jnp.abs(halves - median))[0]))
+    scores, ordered = _normal_scores(halves)
+    low, high = ordered[halves.size // 2 - 1], ordered[halves.size // 2]
+    folded = jnp.abs(halves - (low + high) / 2)
+    if x.dtype == jnp.float32:  # the same order, but rounding the median cannot untie the two middle draws
+        folded = jnp.maximum(halves - high, low - halves)
+    value = jnp.fmax(_rhat(scores), _rhat(_normal_scores(folded)[0]))
     return jnp.where(jnp.all(x == x[0, 0]), jnp.nan, value)
 
 

@@ -7,6 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jmc import mcmc
+from jmc.core.results import Estimate
+from jmc.problems.problem import problem
+
 LogDensity = Callable[[Mapping[str, Array]], Array]
 
 # The estimated effects of coaching in eight schools, and their standard errors (Rubin, 1981).
@@ -27,6 +31,35 @@ def eight_schools_logdensity(position: Mapping[str, Array]) -> Array:
     mu, log_tau, z = position["mu"], position["log_tau"], position["z"]
     residuals = (EFFECTS - mu - jnp.exp(log_tau) * z) / ERRORS
     return _log_half_cauchy(log_tau, 5.0) - 0.5 * (jnp.square(mu / 5) + jnp.sum(z**2 + residuals**2))
+
+
+def _eight_schools_mean() -> float:
+    """E[mu], by quadrature over log tau: given tau, the posterior of mu is normal."""
+    tau = np.exp(np.linspace(-25.0, 12.0, 2001))
+    precisions = 1 / (ERRORS**2 + tau[:, None] ** 2)
+    precision = 1 / 25 + precisions.sum(axis=1)
+    mean = precisions @ EFFECTS / precision
+    misfit = precisions @ EFFECTS**2 - precision * mean**2
+    weights = tau / (25 + tau**2) * np.sqrt(precisions.prod(axis=1) / precision) * np.exp(-misfit / 2)
+    return float(np.average(mean, weights=weights))
+
+
+@problem(known=lambda params: {"value": _eight_schools_mean()}, runs=200)
+def eight_schools(
+    key: Array, num_chains: int = 8, num_warmup: int = 400, num_samples: int = 160, thin: int = 10
+) -> Estimate:
+    """The posterior mean of the average effect in the eight schools, by self-tuned random-walk Metropolis."""
+    return mcmc.sample(
+        key,
+        mcmc.random_walk(eight_schools_logdensity),
+        {"mu": 0.0, "log_tau": 0.0, "z": jnp.zeros(8)},
+        num_samples=num_samples,
+        num_chains=num_chains,
+        num_warmup=num_warmup,
+        thin=thin,
+        per_chain=False,
+        keep=lambda position: position["mu"],
+    ).expectation()
 
 
 def kidiq_logdensity(data: Mapping[str, Any]) -> LogDensity:

@@ -1,3 +1,5 @@
+from functools import partial
+
 import arviz
 import jax
 import jax.numpy as jnp
@@ -21,13 +23,12 @@ def quantities(chains, draws):
 @pytest.mark.parametrize(("chains", "draws", "precision"), [(4, 501, "float32"), (3, 12, "float64")])
 def test_equal_to_arviz(chains, draws, precision):
     x = quantities(chains, draws)
-    statistics = [(diagnostics.rhat, arviz.rhat), (diagnostics.mcse, arviz.mcse)] + [
-        (lambda x, m=m: diagnostics.ess(x, m), lambda x, m=m: arviz.ess(x, method=m, prob=(0.05, 0.95)))
-        for m in ("tail",)
-    ]
-    statistics += [
-        (lambda x, m=m: diagnostics.ess(x, m), lambda x, m=m: arviz.ess(x, method=m))
-        for m in ("bulk", "mean")
+    statistics = [
+        (diagnostics.rhat, arviz.rhat),
+        (diagnostics.mcse, arviz.mcse),
+        (diagnostics.ess, arviz.ess),
+        (partial(diagnostics.ess, method="mean"), partial(arviz.ess, method="mean")),
+        (partial(diagnostics.ess, method="tail"), partial(arviz.ess, method="tail", prob=(0.05, 0.95))),
     ]
     with jax.enable_x64(precision == "float64"):
         for ours, theirs in statistics:

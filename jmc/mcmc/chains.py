@@ -1,0 +1,141 @@
+"""The draws of Markov chains, and what can be estimated from them."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jmc.core.arguments import check_callable
+from jmc.core.averages import Average, as_table, make_estimate
+from jmc.core.results import Estimate, Result, count_array
+from jmc.core.status import Status, flag
+from jmc.core.steps import refuse_thresholds
+from jmc.core.tracing import compiled, no_gradient, score_weight
+from jmc.core.trees import PyTree, pytree, static
+from jmc.importance.weighted import WeightedSample
+from jmc.mcmc import mixing, report
+
+NO_PATHWISE_GRADIENT = (
+    "the draws of a Markov chain have no valid derivative. Differentiate chains.expectation(fn), or hold the "
+    "draws fixed with jax.lax.stop_gradient(chains)"
+)
+NO_SCORE = (
+    "differentiating chains in the target's parameters needs the log-density of every draw: sample without "
+    "keep=, with a kernel whose state has a logdensity"
+)
+
+
+@pytree
+class Chains(Result):
+    """The draws that `sample` kept.
+
+    `status` tells of faults in the run itself. Whether the chains have mixed depends on what is asked of them:
+    see the status of `expectation`, or the last line of `summary`.
+
+    Attributes:
+        acceptance_rate: Each chain's share of accepted proposals after warm-up.
+        num_nan: How many of each chain's steps after warm-up met a NaN density, and were rejected for it.
+        state: Each chain's last state, from which `sample` can continue. It has no derivative.
+        status: 0, or every flag that any chain set.
+    """
+
+    _samples: PyTree
+    _logdensity: Array
+    acceptance_rate: Array
+    num_nan: Array
+    state: Any
+    status: Array
+    _has_score: bool = static(default=True)
+
+    reported = ("samples", "acceptance_rate")
+
+    @property
+    def samples(self) -> PyTree:
+        """The draws: every leaf has shape (chain, draw, ...). Those of a chain that failed are NaN."""
+        return no_gradient(self._samples, self._logdensity, NO_PATHWISE_GRADIENT)
+
+    @property
+    def logdensity(self) -> Array:
+        """The target's log-density at each draw."""
+        return no_gradient(self._logdensity, self._logdensity, NO_PATHWISE_GRADIENT)
+
+    def expectation(self, fn: Callable[[PyTree], PyTree] = lambda x: x) -> Estimate:
+        """The mean of `fn` over all draws, with an error that allows for autocorrelation.
+
+        The estimate is flagged `NOT_MIXED` if the chains disagree about it or still drift, and `LOW_ESS` if it
+        rests on fewer than 100 effective draws. Its derivative is E[d fn] + Cov(fn, d log p).
+
+        Args:
+            fn: A function of one draw, which may return a pytree. By default, the draw itself.
+        """
+        check_callable("fn", fn)
+        return self._each_run(lambda run: run._expectation(fn))
+
+    def reweight(self, log_ratio_fn: Callable[[PyTree], Array]) -> WeightedSample:
+        """The same draws for another target, with errors that still allow for autocorrelation.
+
+        Args:
+            log_ratio_fn: The new target's log-density less the sampled one's, such as a ratio of two priors.
+        """
+
+        def reweight(run: Chains) -> WeightedSample:
+            log_weights = run._log_score_weights()
+            status = run.status | mixing.flags_of_any(as_table(run._pooled()).T, len(run._logdensity))
+            sample = WeightedSample(
+                run._pooled(), log_weights, num_chains=len(run._logdensity), status=status
+            )
+            return sample.reweight(log_ratio_fn)
+
+        return self._each_run(reweight)
+
+    def summary(self) -> str:
+        """A table of every parameter's mean, spread, quantiles and diagnostics, and whether to trust them."""
+        self._require_one_run("summary")
+        return report.summary(self.samples, self.expectation(), self.acceptance_rate)
+
+    def to_arviz(self) -> Any:
+        """The draws as ArviZ holds them: `InferenceData` before its version 1, and a `DataTree` since."""
+        self._require_one_run("to_arviz")
+        return report.to_arviz(self.samples, self.logdensity)
+
+    def _require_one_run(self, method: str) -> None:
+        if isinstance(self._logdensity, jax.core.Tracer):
+            raise TypeError(f"{method} cannot read traced draws; return the chains from jit first")
+        if self._logdensity.ndim != 2:
+            raise ValueError(f"{method} takes one run; pick it with jax.tree.map(lambda x: x[i], chains)")
+
+    def _each_run(self, method: Callable[["Chains"], Any]) -> Any:
+        """After `vmap` or `replicate` there are many runs, and a method gives an answer for each."""
+        for _ in range(self._logdensity.ndim - 2):
+            method = jax.vmap(method)
+        return compiled(method, self)
+
+    def _pooled(self) -> PyTree:
+        return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), self._samples)
+
+    def _log_score_weights(self) -> Array:
+        """Zeros, whose derivatives are those of the log-density at the draws."""
+        logdensity = self._logdensity.ravel()
+        if not self._has_score:
+            logdensity = no_gradient(logdensity, logdensity, NO_SCORE)
+        return jnp.log(score_weight(logdensity))
+
+    def _expectation(self, fn: Callable[[PyTree], PyTree]) -> Estimate:
+        values = jax.vmap(fn)(self._pooled())
+        table, count = as_table(values), self._logdensity.size
+        mean = Average.of(table, count, scores=self._log_score_weights(), check_tails=False).tally.mean
+        errors = mixing.errors(jax.lax.stop_gradient(table).T, len(self._logdensity))
+        status = self.status | errors.status | flag(jnp.all(self.acceptance_rate == 0), Status.NOT_MIXED)
+        # A chain that failed holds -1 where the draws are integers, which must not pass for a value.
+        has_failed = jnp.any(jnp.isnan(self._logdensity)) & hasattr(self.state, "logdensity")
+        return make_estimate(
+            refuse_thresholds(mean, "fn", fn, jax.tree.map(lambda leaf: leaf[0, 0], self._samples)),
+            errors.stderr,
+            errors.deviation,
+            output=jax.tree.map(lambda leaf: leaf[0], values),
+            num_samples=count_array(count),
+            status=status | flag(has_failed | ~jnp.all(jnp.isfinite(mean)), Status.NOT_FINITE),
+            df=errors.df,
+        )

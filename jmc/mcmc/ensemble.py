@@ -1,0 +1,193 @@
+"""Many chains of one kernel, laid out as the hardware likes, and the loop that advances them."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from jmc.core import backend
+from jmc.core.status import Status
+from jmc.core.trees import PyTree
+from jmc.mcmc.kernel import Info, Kernel, State
+
+# A block of noise serves at most this many steps. More would save nothing, and would cost memory under vmap.
+MAX_BLOCK_STEPS = 128
+
+
+class Tally(NamedTuple):
+    """What each chain's steps have reported so far: acceptances, NaN proposals and flags.
+
+    They are the rows of one array, because with few chains a step costs as much as it has arrays to update.
+    """
+
+    rows: Array
+
+    def add(self, info: Info) -> "Tally":
+        """The tally after one more step."""
+        accepted: Any = sum(leaf.astype(jnp.int32) for leaf in jax.tree.leaves(info.is_accepted))
+        is_nan = (info.status & int(Status.NAN_DENSITY)) != 0
+        index = jnp.arange(3)[:, None]
+        counts = self.rows + jnp.where(index == 0, accepted[None], is_nan.astype(jnp.int32)[None])
+        return Tally(jnp.where(index == 2, self.rows | info.status[None], counts))
+
+    @property
+    def accepted(self) -> Array:
+        """How many proposals were accepted."""
+        return self.rows[0]
+
+    @property
+    def num_nan(self) -> Array:
+        """How many steps met a NaN."""
+        return self.rows[1]
+
+    @property
+    def status(self) -> Array:
+        """Every flag that was set."""
+        return self.rows[2]
+
+
+@dataclasses.dataclass(frozen=True)
+class Ensemble:
+    """`num_chains` chains of `kernel`.
+
+    Between `pack` and `unpack`, a state of ours has its chain axis last, where the arithmetic of one step
+    vectorises across chains on every backend, and one `scale` for all chains. Step t draws its noise from
+    `fold_in(key, t)`, so draws do not depend on the thinning, the block size or the devices.
+    """
+
+    kernel: Kernel
+    key: Array
+    template: PyTree  # one chain's state
+    num_chains: int
+    mesh: Mesh | None
+
+    @property
+    def axis(self) -> int:
+        """Where packed arrays have their chain axis. Other libraries' kernels expect to find it first."""
+        return -1 if isinstance(self.template, State) else 0
+
+    def pack(self, states: PyTree) -> PyTree:
+        """Lay out states whose chain axis is first."""
+        if self.axis == 0:
+            return self.shard(states, 0)
+        chains = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), states._replace(scale=None))
+        return self.shard(chains, -1)._replace(scale=jax.tree.map(lambda leaf: leaf[0], states.scale))
+
+    def unpack(self, states: PyTree) -> PyTree:
+        """The inverse of `pack`."""
+        return jax.vmap(lambda state: state, [self._axes], axis_size=self.num_chains)(states)
+
+    @property
+    def _axes(self) -> Any:
+        return 0 if self.axis == 0 else State(-1, -1, -1, None)
+
+    def shard(self, tree: PyTree, axis: int | None) -> PyTree:
+        """Split the chain axis among the devices; with None, give every device the whole."""
+        if self.mesh is None:
+            return tree
+        mesh = backend.flat_mesh(self.mesh)
+
+        def constrain(leaf: Array) -> Any:
+            spec = (
+                PartitionSpec() if axis is None else PartitionSpec(*[None] * (axis % leaf.ndim), backend.AXIS)
+            )
+            return jax.lax.with_sharding_constraint(leaf, NamedSharding(mesh, spec))
+
+        return jax.tree.map(constrain, tree)
+
+    def noise(self, first_step: Any, num_steps: int) -> PyTree:
+        """The noise of consecutive steps, with the step axis first and the chain axis last."""
+
+        def at(step: Array) -> PyTree:
+            return self.kernel.noise(jax.random.fold_in(self.key, step), self.template, self.num_chains)
+
+        return self.shard(jax.vmap(at)(first_step + jnp.arange(num_steps)), -1)
+
+    def move(self, noise: PyTree, states: PyTree) -> tuple[PyTree, Info]:
+        """One step of every chain."""
+        return jax.vmap(self.kernel.move, (-1, self._axes), (self._axes, 0))(noise, states)
+
+    def block_steps(self) -> int:
+        """How many steps' noise to draw at once."""
+        leaves = jax.tree.leaves(jax.eval_shape(lambda: self.noise(0, 1)))
+        per_step = sum(math.prod(leaf.shape) for leaf in leaves)
+        return min(max(backend.block_elements() // per_step, 2), MAX_BLOCK_STEPS)
+
+    def num_decisions(self) -> int:
+        """How many proposals a step makes: one, or one for each block of a Gibbs sweep."""
+        scale = getattr(self.template, "scale", None)
+        return len(scale) if self.axis == -1 and isinstance(scale, dict) else 1
+
+    def empty_tally(self) -> Tally:
+        """The tally before any step."""
+        return Tally(jnp.zeros((3, self.num_chains), jnp.int32))
+
+    def advance(
+        self,
+        states: PyTree,
+        first_step: int,
+        num_draws: int,
+        thin: int,
+        record: Callable[[Any], PyTree],
+        report: Callable[[Array], None],
+    ) -> tuple[PyTree, Tally, PyTree]:
+        """Take `num_draws * thin` steps, and stack `record(state)` after every `thin`, as (chain, draw, ...).
+
+        One block of noise serves several draws, or one of the equal parts into which a long draw is cut.
+        """
+        limit = self.block_steps()
+        num_parts = -(-thin // limit)
+        part_steps = -(-thin // num_parts)
+        block_draws = min(max(limit // thin, 1), num_draws)
+        observe = jax.vmap(record, [self._axes], self.axis, axis_size=self.num_chains)
+
+        def run_block(block: Array, carry: PyTree) -> PyTree:
+            first_draw, part = block // num_parts * block_draws, block % num_parts
+            offset = first_step + first_draw * thin + part * part_steps
+            noise = self.noise(offset, block_draws * part_steps)
+            num_steps = (
+                part_steps if thin % num_parts == 0 else jnp.minimum(part_steps, thin - part * part_steps)
+            )
+
+            def run_step(index: Any, carry: tuple[PyTree, Tally]) -> tuple[PyTree, Tally]:
+                states, info = self.move(jax.tree.map(lambda leaf: row(leaf, index), noise), carry[0])
+                return states, carry[1].add(info)
+
+            def run_draw(draw: Array, carry: PyTree) -> PyTree:
+                chains, records = carry
+                first = draw * part_steps
+                if part_steps == 1:
+                    chains = run_step(first, chains)
+                else:
+                    chains = jax.lax.fori_loop(0, num_steps, lambda i, c: run_step(first + i, c), chains)
+                return chains, jax.tree.map(
+                    lambda rows, new: jax.lax.dynamic_update_index_in_dim(
+                        rows, new, first_draw + draw, 0, allow_negative_indices=False
+                    ),
+                    records,
+                    observe(chains[0]),
+                )
+
+            num_left = jnp.minimum(block_draws, num_draws - first_draw)
+            carry = jax.lax.fori_loop(0, num_left, run_draw, carry)
+            report(offset + num_left * num_steps)
+            return carry
+
+        records = jax.tree.map(
+            lambda x: jnp.zeros((num_draws, *x.shape), x.dtype), jax.eval_shape(observe, states)
+        )
+        chain_axis = 1 if self.axis == 0 else -1
+        num_blocks = -(-num_draws // block_draws) * num_parts
+        carry = ((states, self.empty_tally()), self.shard(records, chain_axis))
+        (states, tally), records = jax.lax.fori_loop(0, num_blocks, run_block, carry)
+        return states, tally, jax.tree.map(lambda leaf: jnp.moveaxis(leaf, chain_axis, 0), records)
+
+
+def row(rows: Array, index: Any) -> Array:
+    """`rows[index]`, for an index that is known to be in range."""
+    return jax.lax.dynamic_index_in_dim(rows, index, keepdims=False, allow_negative_indices=False)

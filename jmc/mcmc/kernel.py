@@ -1,0 +1,96 @@
+"""What a kernel is: noise that does not depend on the state, and a deterministic move."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jmc.core.arguments import check_key
+from jmc.core.metropolis import accepts
+from jmc.core.status import Status, flag
+from jmc.core.trees import PyTree, select
+
+
+class State(NamedTuple):
+    """What a chain carries from step to step.
+
+    Attributes:
+        position: Where it is.
+        logdensity: The target's log-density there.
+        cache: What else the kernel knows of the position, such as the gradient.
+        scale: The proposal's spread, which warm-up may tune: a number, a vector over the flattened position,
+            or a matrix L for steps with covariance L L^T. In a Gibbs sweep, a dict of these by block.
+    """
+
+    position: PyTree
+    logdensity: Array
+    cache: PyTree = None
+    scale: PyTree = None
+
+
+class Info(NamedTuple):
+    """What a step reports.
+
+    Attributes:
+        acceptance_rate: The probability of accepting the proposal; in a Gibbs sweep, a dict of them by block.
+        is_accepted: Whether it was accepted; in a Gibbs sweep, a dict likewise.
+        status: The `Status` flags that the step set.
+    """
+
+    acceptance_rate: PyTree
+    is_accepted: PyTree
+    status: Array
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Kernel:
+    """A Markov kernel, with `init` and `step` as in BlackJAX.
+
+    `sample` uses the parts instead, because noise is far cheaper drawn for many chains and steps at once.
+
+    Attributes:
+        start: `start(position)` is the `State` there.
+        noise: `noise(key, state, n)` is the noise of one step of `n` chains, with the chain axis last. It may
+            read shapes and types from `state`, which is one chain's, but no values.
+        move: `move(noise, state)` is one chain's next `State` and an `Info`.
+        goal: `goal(dimension)` is the acceptance rate that warm-up aims at; for a Gibbs sweep, a dict of these
+            by block. None if there is nothing to tune.
+    """
+
+    start: Callable[[PyTree], State]
+    noise: Callable[[Array, State, int], PyTree]
+    move: Callable[[PyTree, State], tuple[State, Info]]
+    goal: Callable[[int], float] | Mapping[str, Callable[[int], float]] | None = None
+
+    def init(self, position: PyTree, key: Array | None = None) -> State:
+        """The state at `position`. No kernel of jmc needs the key."""
+        return self.start(position)
+
+    def step(self, key: Array, state: State) -> tuple[State, Info]:
+        """Advance one chain by one step."""
+        return self.move(jax.tree.map(lambda leaf: leaf[..., 0], self.noise(check_key(key), state, 1)), state)
+
+
+def decide(state: State, proposal: State, log_correction: Any, threshold: Array) -> tuple[State, Info]:
+    """Apply the Metropolis-Hastings rule, given `threshold`, a standard exponential draw."""
+    log_ratio = proposal.logdensity - state.logdensity + log_correction
+    is_possible = jnp.isfinite(proposal.logdensity)
+    is_accepted = is_possible & accepts(log_ratio, threshold)
+    # Outside the support the correction may well be NaN. Inside, it is as much a fault as a NaN density.
+    is_nan = jnp.isnan(proposal.logdensity) | (is_possible & jnp.isnan(log_correction))
+    status = flag(is_nan, Status.NAN_DENSITY) | flag(proposal.logdensity == jnp.inf, Status.NOT_FINITE)
+    probability = jnp.where(is_possible & ~jnp.isnan(log_ratio), jnp.exp(jnp.minimum(log_ratio, 0)), 0)
+    position, logdensity, cache = select(is_accepted, proposal[:3], state[:3])
+    return State(position, logdensity, cache, state.scale), Info(probability, is_accepted, status)
+
+
+def conform(name: str, proposed: PyTree, position: PyTree) -> PyTree:
+    """Give `position` the dtypes of what `name` proposes, after checking that the two have one shape."""
+    position = jax.tree.map(jnp.asarray, position)
+    shapes = [jax.tree.map(lambda leaf: list(leaf.shape), tree) for tree in (proposed, position)]
+    if shapes[0] != shapes[1]:
+        raise ValueError(f"{name} gives draws of shape {shapes[0]}, but the position has shape {shapes[1]}")
+    return jax.tree.map(lambda new, old: old.astype(new.dtype), proposed, position)

@@ -1,0 +1,70 @@
+"""The error of a mean over chains, and whether the chains have mixed well enough for it to hold."""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from scipy import special
+
+from jmc.core.status import Status, flag, union
+from jmc.diagnostics.chains import MIN_DRAWS, mcse, split_rhat
+
+MAX_RHAT = 1.1
+MIN_ESS = 100
+# From this many chains on, the spread of their means gives the error, whatever the autocorrelation.
+MANY_CHAINS = 16
+# Chains too short for R-hat count as mixed if their last draws are less correlated than this with their first.
+MAX_MEMORY = 0.25
+# The chance that settled chains are taken to drift, over all columns together.
+DRIFT_ALARMS = 0.002
+
+
+class Errors(NamedTuple):
+    """For each column, the error of its mean and the spread of its draws; and the flags of all columns."""
+
+    stderr: Array
+    deviation: Array
+    status: Array
+    df: float
+
+
+def errors(columns: Array, num_chains: int) -> Errors:
+    """Judge the means of `columns`, whose rows are `num_chains` chains laid end to end."""
+    x = (columns - columns[:1]).reshape(num_chains, -1, columns.shape[1])
+    unit = jnp.max(jnp.abs(x), axis=(0, 1))
+    is_constant = unit == 0
+    x /= jnp.where(is_constant, 1, unit)[None, None]
+    deviation = x.std(axis=(0, 1), ddof=1)
+
+    is_long = x.shape[1] >= MIN_DRAWS
+    is_mixed = split_rhat(x) < MAX_RHAT if is_long else jnp.zeros_like(is_constant)
+    if num_chains >= MANY_CHAINS:
+        stderr, df = x.mean(axis=1).std(axis=0, ddof=1) / math.sqrt(num_chains), num_chains - 1.0
+        if x.shape[1] > 1:
+            is_mixed = (is_mixed | _has_forgotten(x)) & ~_drifts(x)
+    else:
+        stderr, df = mcse(x) if is_long else jnp.full_like(unit, jnp.nan), math.inf
+    is_few = ~(deviation**2 >= MIN_ESS * stderr**2)
+    flags = jnp.where(is_mixed, flag(is_few, Status.LOW_ESS), int(Status.NOT_MIXED))
+    flags = jnp.where(is_constant, int(Status.NO_VARIATION), jnp.where(jnp.isfinite(unit), flags, 0))
+    return Errors(jnp.where(is_constant, 0, stderr * unit), deviation * unit, union(flags), df)
+
+
+def flags_of_any(columns: Array, num_chains: int) -> Array:
+    """`NOT_MIXED` if any column has not mixed."""
+    return errors(columns, num_chains).status & int(Status.NOT_MIXED)
+
+
+def _has_forgotten(x: Array) -> Array:
+    """Whether, beyond sampling error, where a chain ends says little of where it began."""
+    first, last = (draws - draws.mean(axis=0, keepdims=True) for draws in (x[:, 0], x[:, -1]))
+    correlation = jnp.mean(first * last, axis=0) / (first.std(axis=0) * last.std(axis=0))
+    return correlation + 2 / math.sqrt(len(x)) < MAX_MEMORY
+
+
+def _drifts(x: Array) -> Array:
+    """A t test, across chains, of the change from a chain's first quarter to its second half."""
+    change = x[:, x.shape[1] // 2 :].mean(axis=1) - x[:, : max(x.shape[1] // 4, 1)].mean(axis=1)
+    limit = float(-special.stdtrit(len(x) - 1, DRIFT_ALARMS / 2 / x.shape[2]))
+    return jnp.abs(change.mean(axis=0)) > limit * change.std(axis=0, ddof=1) / math.sqrt(len(x))

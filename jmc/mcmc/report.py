@@ -1,0 +1,76 @@
+"""Chains by parameter name, for people and for ArviZ."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jmc.core.results import Estimate
+from jmc.core.status import explain
+from jmc.core.trees import PyTree
+from jmc.diagnostics.chains import MIN_DRAWS, ess, rhat
+
+
+class Text(str):
+    """A string that an interactive prompt shows as it would print."""
+
+    def __repr__(self) -> str:
+        return str(self)
+
+
+def by_name(tree: PyTree) -> dict[str, Any]:
+    """The leaves of `tree` under dotted names; a bare array is called "x"."""
+    leaves = jax.tree.leaves_with_path(tree)
+    return {jax.tree_util.keystr(path, simple=True, separator=".") or "x": leaf for path, leaf in leaves}
+
+
+def summary(samples: PyTree, estimate: Estimate, acceptance_rate: Array) -> str:
+    """One row for each scalar parameter, then the verdict of `estimate`, which is that of their means."""
+    rows = [["", "mean", "mcse", "sd", "5%", "50%", "95%", "ess_bulk", "ess_tail", "r_hat"]]
+    parameters = by_name(samples)
+    num_chains, num_draws = next(iter(parameters.values())).shape[:2]
+    x = np.concatenate(
+        [np.asarray(leaf).reshape(num_chains, num_draws, -1) for leaf in parameters.values()], -1
+    )
+    names = [
+        f"{name}{list(index) if index else ''}"
+        for name, leaf in parameters.items()
+        for index in np.ndindex(leaf.shape[2:])
+    ]
+    means, errors = (
+        np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(tree)])
+        for tree in (estimate.value, estimate.stderr)
+    )
+    is_long = num_draws >= MIN_DRAWS
+    checks = np.stack([ess(x), ess(x, "tail"), rhat(x)], 1) if is_long else np.full((len(names), 3), np.nan)
+    for i, name in enumerate(names):
+        draws = x[..., i].astype(float)
+        spread = draws.std(ddof=min(draws.size - 1, 1))
+        # Enough digits to show the spread, also where it is tiny beside the mean.
+        ratio = abs(means[i]) / spread if spread > 0 and np.isfinite(means[i]) else 1
+        digits = min(4 + int(np.log10(max(ratio, 1))), 16)
+        mean, *quantiles = (f"{v:.{digits}g}" for v in (means[i], *np.quantile(draws, [0.05, 0.5, 0.95])))
+        diagnostics = [f"{checks[i, 0]:.0f}", f"{checks[i, 1]:.0f}", f"{checks[i, 2]:.3f}"]
+        rows.append([name, mean, f"{errors[i]:.2g}", f"{spread:.4g}", *quantiles, *diagnostics])
+
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    lines = ["  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in rows]
+    lines += [
+        "",
+        f"{num_chains} chains of {num_draws} draws; acceptance rate {np.mean(acceptance_rate):.2f}.",
+    ]
+    if faults := explain(estimate.status):
+        return Text("\n".join([*lines, "Do not trust these draws yet.", *faults]))
+    return Text("\n".join([*lines, "The chains have mixed: the means and their errors pass every check."]))
+
+
+def to_arviz(samples: PyTree, logdensity: Array) -> Any:
+    """The draws as the posterior group, and their log-densities as the sample statistic "lp"."""
+    try:
+        import arviz
+    except ImportError as error:
+        raise ImportError("to_arviz needs ArviZ: pip install arviz") from error
+    posterior = {name: np.asarray(leaf) for name, leaf in by_name(samples).items()}
+    groups = {"posterior": posterior, "sample_stats": {"lp": np.asarray(logdensity)}}
+    return arviz.from_dict(**groups) if arviz.__version__.startswith("0.") else arviz.from_dict(groups)

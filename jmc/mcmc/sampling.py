@@ -1,0 +1,152 @@
+"""Run many chains: start, warm up, and keep draws."""
+
+import sys
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.sharding import Mesh
+
+from jmc.core.arguments import check_callable, check_size
+from jmc.core.batching import fitting_batch_size, map_in_batches
+from jmc.core.status import Status, flag, union
+from jmc.core.steps import graft
+from jmc.core.tracing import detached, sampler
+from jmc.core.trees import PyTree, invalidate, replace
+from jmc.mcmc import starts
+from jmc.mcmc.chains import Chains
+from jmc.mcmc.ensemble import Ensemble
+from jmc.mcmc.foreign import as_kernel
+from jmc.mcmc.kernel import Kernel
+from jmc.mcmc.tuning import tune
+
+
+@sampler
+def sample(
+    key: Array,
+    kernel: Any,
+    initial_position: PyTree,
+    *,
+    num_samples: int,
+    num_chains: int = starts.DEFAULT_CHAINS,
+    num_warmup: int = 1000,
+    thin: int = 1,
+    mesh: Mesh | None = None,
+    per_chain: bool | None = None,
+    keep: Callable[[PyTree], PyTree] | None = None,
+    progress: bool = False,
+) -> Chains:
+    """Run Markov chains side by side.
+
+    Args:
+        key: A PRNG key.
+        kernel: One of `jmc.mcmc`, or any with BlackJAX's `init` and `step`.
+        initial_position: One start for all chains; one for each, along a first axis; or `Chains.state`, to
+            continue those chains with their tuning (pass a new key, and `num_warmup=0`).
+        num_samples: How many draws to keep from each chain.
+        num_chains: How many chains. A state to continue from sets this itself.
+        num_warmup: How many steps to take and discard first. A kernel without a scale is tuned in them.
+        thin: How many steps to take for each draw that is kept.
+        mesh: Devices to share the chains among.
+        per_chain: Whether `initial_position` holds a start for each chain. By default it does if the
+            log-density cannot take it whole. Where both readings fit, vectors are one start, and larger arrays
+            are an error that asks for this argument.
+        keep: A function of a position to store in its place, so that memory is that of what is kept.
+        progress: Whether to draw a bar on standard error. This needs a host callback.
+
+    >>> import jax, jmc
+    >>> kernel = jmc.mcmc.random_walk(lambda x: -0.5 * (x - 3) ** 2)
+    >>> chains = jmc.mcmc.sample(jax.random.key(0), kernel, 0.0, num_samples=2000)
+    >>> chains.samples.shape, round(float(chains.expectation().value))
+    ((4, 2000), 3)
+    """
+    num_samples, num_chains = check_size("num_samples", num_samples), check_size("num_chains", num_chains)
+    num_warmup, thin = check_size("num_warmup", num_warmup, minimum=0), check_size("thin", thin)
+    num_steps = num_warmup + num_samples * thin
+    if num_steps >= 2**30:
+        raise ValueError(f"num_warmup + num_samples * thin must be below 2^30; got {num_steps}")
+    if keep is not None:
+        check_callable("keep", keep)
+    init_key, key = jax.random.split(key)
+    ours = kernel if isinstance(kernel, Kernel) else as_kernel(kernel, init_key)
+    is_fresh = not starts.is_state(initial_position)
+    report = _progress_bar(num_steps) if progress else lambda step: None
+
+    def record(state: Any) -> tuple[PyTree, Array]:
+        return state.position if keep is None else keep(state.position), _logdensity(state)
+
+    def run() -> Chains:
+        if is_fresh:
+            states = starts.begin(ours, starts.as_arrays(initial_position), num_chains, per_chain)
+        else:
+            states = starts.resume(ours, initial_position, num_chains)
+        is_invalid = ~jax.vmap(_is_valid)(states)
+        ensemble = Ensemble(ours, key, jax.tree.map(lambda leaf: leaf[0], states), is_invalid.size, mesh)
+        states, warmup = ensemble.pack(states), ensemble.empty_tally()
+        if num_warmup and ours.goal is not None:
+            states, warmup = tune(ensemble, states, num_warmup, is_fresh=is_fresh, report=report)
+        elif num_warmup:
+            states, warmup, _ = ensemble.advance(states, 0, 1, num_warmup, lambda state: None, report)
+        states, tally, (samples, logdensity) = ensemble.advance(
+            states, num_warmup, num_samples, thin, record, report
+        )
+
+        # Warm-up probes far afield, where a sound density may overflow: only its fatal flags count.
+        statuses = tally.status | (warmup.status & ~_SURVIVABLE & ~int(Status.NOT_FINITE))
+        statuses = jnp.where(is_invalid, flag(is_invalid, Status.INVALID_START), statuses)
+        samples, logdensity = invalidate((statuses & ~_SURVIVABLE) != 0, (samples, logdensity))
+        acceptance_rate = tally.accepted / float(num_samples * thin * ensemble.num_decisions())
+        return Chains(
+            samples, logdensity, acceptance_rate, tally.num_nan, ensemble.unpack(states), union(statuses)
+        )
+
+    chains, inputs = detached(run)
+    return _differentiable(chains, ours, inputs, has_positions=keep is None)
+
+
+# Flags after which a chain's draws are doubtful. After any other they cannot be trusted at all.
+_SURVIVABLE = int(Status.NAN_DENSITY | Status.DIVERGENT | Status.INACCURATE)
+
+
+def _logdensity(state: Any) -> Array:
+    """Another library's state may not hold one."""
+    return jnp.asarray(getattr(state, "logdensity", jnp.nan))
+
+
+def _is_valid(state: Any) -> Array:
+    """Whether a chain can leave this state by the rules: all is finite, the proposal's density included."""
+    parts = [state.position, getattr(state, "logdensity", 0.0), getattr(state, "cache", None)]
+    return jnp.all(jnp.array([jnp.all(jnp.isfinite(leaf)) for leaf in jax.tree.leaves(parts)]))
+
+
+def _differentiable(chains: Chains, kernel: Kernel, inputs: list[Array], has_positions: bool) -> Chains:
+    """Give the stored log-densities their derivative at the fixed draws, which `expectation` needs."""
+    if not inputs:
+        return chains
+    stored = chains._logdensity
+    if not (has_positions and hasattr(chains.state, "logdensity")):
+        anything = sum(jnp.sum(value) for value in inputs) + jnp.zeros_like(stored)
+        linked = graft(stored, anything.astype(stored.dtype))
+        return replace(chains, _logdensity=linked, _has_score=False)
+    positions = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), chains._samples)
+    evaluate = jax.checkpoint(lambda position: kernel.start(position).logdensity)
+    size = fitting_batch_size(evaluate, jax.tree.map(lambda leaf: leaf[0], positions))
+    fresh = map_in_batches(evaluate, positions, size).reshape(stored.shape)
+    return replace(chains, _logdensity=graft(stored, fresh))
+
+
+def _progress_bar(num_steps: int) -> Callable[[Array], None]:
+    """A function of the traced number of steps taken, which redraws the bar when the percentage changes."""
+    shown = -1
+
+    def draw(step: Any) -> None:
+        nonlocal shown
+        percent = 100 * min(int(step), num_steps) // num_steps
+        if percent != shown:
+            shown = percent
+            bar = f"\r[{'#' * (percent * 30 // 100):<30}] {percent:3d}% of {num_steps:,} steps"
+            print(bar, end="\n" if percent == 100 else "", file=sys.stderr, flush=True)
+
+    return lambda step: jax.debug.callback(draw, step)

@@ -1,0 +1,69 @@
+"""The covariance of chains' positions, estimated from few and correlated points."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+
+class Scatter(NamedTuple):
+    """The moments of some positions, and how many accepted moves led to them.
+
+    `squares` is the matrix of centred cross products, or only its diagonal.
+    """
+
+    count: Array
+    mean: Array
+    squares: Array
+    moves: Array
+
+    @staticmethod
+    def of(points: Array, counts: Array, moves_per_point: Array, is_dense: bool) -> "Scatter":
+        """The moments of those columns of `points` for which `counts` is true."""
+        count = jnp.sum(counts).astype(points.dtype)
+        mean = jnp.sum(jnp.where(counts[None], points, 0), axis=1) / jnp.maximum(count, 1)
+        centred = jnp.where(counts[None], points - mean[:, None], 0)
+        return Scatter(count, mean, _gram(centred, is_dense), moves_per_point * count)
+
+    def merge(self, other: "Scatter") -> "Scatter":
+        """Both together."""
+        share = other.count / jnp.maximum(self.count + other.count, 1)
+        shift = other.mean - self.mean
+        squares = (
+            self.squares + other.squares + self.count * share * _gram(shift[:, None], self.squares.ndim == 2)
+        )
+        return Scatter(self.count + other.count, self.mean + share * shift, squares, self.moves + other.moves)
+
+    def fit(self, guess: Array) -> Array:
+        """A square root of the covariance. What so few points cannot tell is taken from `guess`, another."""
+        dimension, is_dense = self.mean.size, guess.ndim == 2
+        evidence = jnp.maximum(jnp.minimum(self.count - 1, self.moves), 0)
+        trust = evidence / (evidence + 2 * dimension)
+        prior = _gram(guess, True) if is_dense else guess**2
+        covariance = trust * self.squares / jnp.maximum(self.count - 1, 1) + (1 - trust) * prior
+
+        # For second moments, a random walk gives one independent point in about dimension / 5 moves.
+        noise = 1 / jnp.maximum(jnp.minimum(self.count, 5 * self.moves / dimension), 1)
+        spread = jnp.sqrt(jnp.diag(covariance) if is_dense else covariance)
+        centre = jnp.mean(jnp.log(spread))
+        widths = jnp.exp(centre + _shrink(jnp.log(spread) - centre, (dimension - 1) * noise / 2))
+        if not is_dense:
+            return widths
+        values, vectors = jnp.linalg.eigh(covariance / spread[:, None] / spread[None, :])
+        logs = jnp.log(jnp.maximum(values, jnp.finfo(values.dtype).eps))
+        roots = jnp.exp(_shrink(logs, dimension * (dimension - 1) * noise) / 2)
+        root = jnp.matmul(vectors * roots[None, :], vectors.T, precision="highest")
+        return root * (widths / jnp.sqrt(_gram(root, False)))[:, None]
+
+
+def _gram(rows: Array, is_dense: bool) -> Array:
+    return jnp.matmul(rows, rows.T, precision="highest") if is_dense else jnp.sum(rows**2, axis=1)
+
+
+def _shrink(x: Array, noise: Array) -> Array:
+    """Pull `x` towards zero as James and Stein do, given the squared length that noise alone would give it.
+
+    Applied to logarithms, this removes chance structure, and leaves a strong correlation almost as it is.
+    """
+    length = jnp.sum(x**2)
+    return x * jnp.where(length > noise, 1 - noise / length, 0)

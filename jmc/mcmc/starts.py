@@ -1,0 +1,87 @@
+"""Read what a user gives as the start: one position, one for each chain, or the state of an earlier run."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jmc.core.trees import PyTree
+from jmc.mcmc.kernel import Kernel, State
+
+DEFAULT_CHAINS = 4
+
+
+def is_state(start: Any) -> bool:
+    """Whether `start` is a kernel's state, ours or BlackJAX's, and not a position."""
+    return hasattr(start, "position") and hasattr(start, "logdensity")
+
+
+def as_arrays(position: PyTree) -> PyTree:
+    """Make every leaf a strongly typed array; a list of numbers is one vector."""
+
+    def is_numbers(node: Any) -> bool:
+        return isinstance(node, list) and all(isinstance(x, int | float) for x in jax.tree.leaves(node))
+
+    def convert(leaf: Any) -> Array:
+        array = jnp.asarray(leaf)
+        return array.astype(array.dtype)
+
+    position = jax.tree.map(convert, position, is_leaf=is_numbers)
+    if sum(leaf.size for leaf in jax.tree.leaves(position)) == 0:
+        raise ValueError("initial_position must hold at least one number")
+    return position
+
+
+def resume(kernel: Kernel, states: Any, num_chains: int) -> Any:
+    """The states from which to continue. Ours are evaluated afresh, in case the target has changed."""
+    shape = jnp.shape(states.logdensity)
+    if len(shape) != 1:
+        raise ValueError(
+            f"a state to continue from must have one chain axis, as Chains.state has; got {shape}"
+        )
+    if num_chains not in (shape[0], DEFAULT_CHAINS):
+        raise ValueError(f"num_chains is {num_chains}, but the state holds {shape[0]} chains")
+    fresh = jax.vmap(kernel.start)(states.position)
+    if type(fresh) is not type(states):
+        return fresh
+    if not isinstance(states, State):
+        return states._replace(**{name: getattr(fresh, name) for name in _EVALUATED if hasattr(fresh, name)})
+    if kernel.goal is None or jax.tree.structure(states.scale) != jax.tree.structure(fresh.scale):
+        return fresh
+    if callable(kernel.goal):
+        return fresh._replace(scale=states.scale)
+    return fresh._replace(scale={**fresh.scale, **{name: states.scale[name] for name in kernel.goal}})
+
+
+_EVALUATED = ("logdensity", "logdensity_grad")
+
+
+def begin(kernel: Kernel, position: PyTree, num_chains: int, per_chain: bool | None) -> Any:
+    """Every chain's first state, with the chain axis first."""
+    shapes = [leaf.shape for leaf in jax.tree.leaves(position)]
+    has_chain_axis = all(shape[:1] == (num_chains,) for shape in shapes)
+    if per_chain and not has_chain_axis:
+        raise ValueError(
+            f"with per_chain=True every array of initial_position needs a first axis of num_chains={num_chains}; "
+            f"got shapes {shapes}"
+        )
+    if per_chain is None and has_chain_axis and _accepts(jax.vmap(kernel.start), position):
+        per_chain = not _accepts(kernel.start, position)
+        if not per_chain and num_chains > 1 and any(len(shape) > 1 for shape in shapes):
+            raise ValueError(
+                f"initial_position, of shapes {shapes}, could be one start or one for each of the {num_chains} "
+                "chains; pass per_chain=True or per_chain=False"
+            )
+    if per_chain:
+        return jax.vmap(kernel.start)(position)
+    return jax.vmap(lambda: kernel.start(position), axis_size=num_chains)()
+
+
+def _accepts(start: Any, position: PyTree) -> bool:
+    """Whether the shapes in `position` suit the log-density."""
+    try:
+        jax.eval_shape(lambda: start(position))
+    except (TypeError, ValueError, IndexError, AssertionError):
+        return False
+    return True
