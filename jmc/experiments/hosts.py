@@ -4,6 +4,7 @@ import contextlib
 import hashlib
 import os
 import signal
+import sys
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -53,6 +54,10 @@ def connect(coordinator: str | None, num_processes: int | None, process_id: int 
         # JAX would listen on every interface, even for a coordinator that only this machine can reach.
         coordinator_bind_address=coordinator if host in ("127.0.0.1", "localhost", "[::1]") else None,
     )
+    if jax.process_count() > 1 and sys.stdout is sys.__stdout__:
+        # The CPU's collectives log to descriptor 1, so the results move to one of their own.
+        sys.stdout = os.fdopen(os.dup(1), "w", errors="backslashreplace")
+        os.dup2(2, 1)
 
 
 @contextlib.contextmanager

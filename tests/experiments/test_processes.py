@@ -1,6 +1,7 @@
 """What only real processes can show: a kill, several devices and two hosts."""
 
 import contextlib
+import json
 import os
 import pathlib
 import signal
@@ -95,11 +96,12 @@ def test_four_devices_resume_after_a_kill_with_identical_numbers(start, command,
 
 def test_two_hosts_match_one_device(start, command, folder):
     with socket.create_server(("127.0.0.1", 0)) as server:
-        cluster = f"--coordinator 127.0.0.1:{server.getsockname()[1]} --num-processes 2"
+        cluster = f"--coordinator 127.0.0.1:{server.getsockname()[1]} --num-processes 2 --json"
     processes = [start(f"{SWEEP} --out host{i} {cluster} --process-id {i}", 2, ON_LOOPBACK) for i in range(2)]
     first, second = map(finish, processes)
     assert (first[0], second[0]) == (0, 0), first[2] + second[2]
-    assert "45 runs, 0 failed" in first[1]
+    assert [point["runs"] for point in json.loads(first[1])["points"]] == [45, 45]
+    assert not second[1]
     assert not (folder / "host1").exists()
 
     command(f"{SWEEP} --out here")
