@@ -144,5 +144,7 @@ from jmc.experiments import cli, hosts
 hosts.use_cores(3)
 print(jax.device_count("cpu"))
 """
-    env = {name: value for name, value in os.environ.items() if name not in ("JAX_NUM_CPU_DEVICES", "XLA_FLAGS")}
+    env = {
+        name: value for name, value in os.environ.items() if name not in ("JAX_NUM_CPU_DEVICES", "XLA_FLAGS")
+    }
     assert subprocess.check_output([sys.executable, "-c", code], env=env, text=True).split() == ["3"]
