@@ -63,14 +63,16 @@ def connect(coordinator: str | None, num_processes: int | None, process_id: int 
 @contextlib.contextmanager
 def working_partitioner() -> Iterator[None]:
     """Compile with GSPMD where Shardy, the default, cannot take Philox's multiplication, as in JAX 0.10."""
-    if jax.__version_info__ >= (0, 12) or not jax.config.values["jax_use_shardy_partitioner"]:
+    with contextlib.ExitStack() as undo:
+        if jax.__version_info__ < (0, 12) and jax.device_count() > 1:
+            for name in ("jax_use_shardy_partitioner", "jax_logging_level"):
+                undo.callback(jax.config.update, name, jax.config.values[name])
+            jax.config.update("jax_use_shardy_partitioner", False)
+            if os.environ.get("TF_CPP_MIN_LOG_LEVEL") == "1" and not jax.config.values["jax_logging_level"]:
+                # At JAX's default level, XLA would warn at each compilation that GSPMD is on its way out.
+                jax.config.update("jax_logging_level", "ERROR")
+                undo.callback(jax.config.update, "jax_logging_level", "WARNING")
         yield
-        return
-    jax.config.update("jax_use_shardy_partitioner", False)
-    try:
-        yield
-    finally:
-        jax.config.update("jax_use_shardy_partitioner", True)
 
 
 def all_agree(text: str) -> bool:
