@@ -8,6 +8,7 @@ import pathlib
 import sys
 import tempfile
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -91,32 +92,39 @@ def demo(options: argparse.Namespace) -> Exit:
     """Do thousands of runs of each of three methods, and set the results beside the known answers."""
     if options.owns_process:
         hosts.use_cores(hosts.count_cores())
-    rows: list[dict[str, Any]] = []
-    for name, (method, runs) in DEMO.items():
-        config, folder = read_config(name, [f"runs={runs if options.runs is None else options.runs}"])
-        with _planned(config, folder) as plan:
-            outcome = _complete(plan, None, plot=False)
-        (summary,) = outcome.summaries
-        output = next(row for row in summary.outputs.values() if row["known"] is not None)
-        rows.append(
-            {
-                "problem": name,
-                "method": method,
-                "summary": plan.problem.summary,
-                "runs": summary.runs,
-                "failed": summary.failed,
-                "estimate": output["mean"],
-                **{column: output[column] for column in ("stderr", "known", "coverage")},
-                "device": display.devices(),
-                "runs_per_second": outcome.runs_per_second,
-                "report": summary.report,
-            }
-        )
+    settings = {
+        name: [f"runs={runs if options.runs is None else options.runs}"] for name, (_, runs) in DEMO.items()
+    }
+    configs = [read_config(name, settings[name]) for name in DEMO]
+    display.say(f"Compiling three methods for {display.devices()} ...")
+    with contextlib.ExitStack() as stack:
+        plans = [stack.enter_context(_planned(*config)) for config in configs]
+        # Compiling takes longer than the runs do, and much of it uses one core.
+        with hosts.working_partitioner(), ThreadPoolExecutor() as threads:
+            list(threads.map(lambda plan: plan.compile(plan.points[0]), plans))
+        rows = [_demo_row(plan, _complete(plan, None, plot=False)) for plan in plans]
     if options.json:
         display.print_json(rows)
     else:
         display.print_demo(rows)
     return Exit.SUCCESS
+
+
+def _demo_row(plan: Plan, outcome: Outcome) -> dict[str, Any]:
+    (summary,) = outcome.summaries
+    output = next(row for row in summary.outputs.values() if row["known"] is not None)
+    return {
+        "problem": plan.problem.name,
+        "method": DEMO[plan.problem.name][0],
+        "summary": plan.problem.summary,
+        "runs": summary.runs,
+        "failed": summary.failed,
+        "estimate": output["mean"],
+        **{column: output[column] for column in ("stderr", "known", "coverage")},
+        "device": display.devices(),
+        "runs_per_second": outcome.runs_per_second,
+        "report": summary.report,
+    }
 
 
 def list_problems(options: argparse.Namespace) -> Exit:

@@ -68,7 +68,10 @@ def working_partitioner() -> Iterator[None]:
             for name in ("jax_use_shardy_partitioner", "jax_logging_level"):
                 undo.callback(jax.config.update, name, jax.config.values[name])
             jax.config.update("jax_use_shardy_partitioner", False)
-            if os.environ.get("TF_CPP_MIN_LOG_LEVEL") == "1" and not jax.config.values["jax_logging_level"]:
+            if (os.environ.get("TF_CPP_MIN_LOG_LEVEL"), jax.config.values["jax_logging_level"]) == (
+                "1",
+                "NOTSET",
+            ):
                 # At JAX's default level, XLA would warn at each compilation that GSPMD is on its way out.
                 jax.config.update("jax_logging_level", "ERROR")
                 undo.callback(jax.config.update, "jax_logging_level", "WARNING")

@@ -74,7 +74,7 @@ class Program:
                 first_run=first,
             )
 
-        with hosts.working_partitioner():
+        with hosts.working_partitioner(), jax.enable_x64(self._config.precision == "float64"):
             compiled = jax.jit(batch).lower(np.uint32(0), self._floats).compile()
         if memory := compiled.memory_analysis():
             needed, limit = memory.temp_size_in_bytes + memory.output_size_in_bytes, hosts.memory_per_device()
