@@ -88,14 +88,14 @@ def robbins_monro(
         y = flatten_like("noisy_fn", noisy_fn(key, position), position).astype(x.dtype)
         return jnp.where(increasing, -y, y)
 
-    solve_key, gradient_key = jax.random.split(key)
-    found, _ = detached(lambda: solve(solve_key, observe, start, box, num_steps, schedule, trace_every))
+    keys = jax.random.split(key, 4)
+    found, _ = detached(lambda: solve(keys[:3], observe, start, box, num_steps, schedule, trace_every))
     value, variance = found.value, jnp.diag(found.covariance)
     if not average:
         value, variance = found.last, variance + (found.last - found.value) ** 2
     status = jnp.where(jnp.all(is_inside(start, *box)), found.status, jnp.int32(Status.INVALID_START))
     status = jnp.where(jnp.any(~(box[0] < box[1])), jnp.int32(Status.INVALID_PARAMETER), status)
-    value = differentiable(gradient_key, observe, value, status == 0, box, num_steps, gradient)
+    value = differentiable(keys[3], observe, value, status == 0, box, num_steps, gradient)
     value, stderr = invalidate((status & ~int(Status.NOT_CONVERGED)) != 0, (value, jnp.sqrt(variance)))
     return Root(unravel(value), unravel(stderr), status, make_trace(found.records, unravel, trace_every))
 

@@ -33,13 +33,13 @@ def saem(
     """Maximise the likelihood of a model with latent variables, by stochastic approximation EM.
 
     Each step draws the latent variables, and moves the sufficient statistics s towards those of the completed
-    data: s <- s + a(t) (S - s), theta = maximize_fn(s). This is `robbins_monro` on E[S] - s, and shares its
-    averaging, flags and derivative. `stderr` is the Monte Carlo error, not the sampling error of the estimate.
+    data: s <- s + a(t) (S - s), theta = maximize_fn(s). This is `robbins_monro` on E[S] - s, with its
+    averaging, flags and derivative. `stderr` is the Monte Carlo error, not the estimate's sampling error.
 
     Args:
         key: A PRNG key.
-        simulate_fn: `simulate_fn(key, theta)` draws the latent variables given the data and theta, and returns
-            the sufficient statistics S of the completed data, as an array or a pytree.
+        simulate_fn: `simulate_fn(key, theta)` draws the latent variables given the data and theta, and
+            returns the sufficient statistics S of the completed data, as an array or a pytree.
         maximize_fn: The theta that maximises the complete-data likelihood, given such statistics.
         initial_position: The first theta.
         num_steps: How many steps.
@@ -49,7 +49,8 @@ def saem(
     >>> import jax, jmc
     >>> def complete(key, mean):  # lifetimes of 1 and 2, and a third that is known to exceed 3
     ...     return 1.0 + 2.0 + 3.0 + mean * jax.random.exponential(key)
-    >>> print(f"{jmc.saem(jax.random.key(0), complete, lambda total: total / 3, 1.0, num_steps=10_000).value:.1f}")
+    >>> fit = jmc.saem(jax.random.key(0), complete, lambda total: total / 3, 1.0, num_steps=10_000)
+    >>> print(f"{fit.value:.1f}")
     3.0
 
     References:
@@ -62,8 +63,8 @@ def saem(
     if step_size is None:
         step_size = lambda t: jnp.maximum(jnp.subtract(t, num_steps // 8), 1.0) ** -0.6  # noqa: E731
     schedule = as_schedule("step_size", step_size)
-    first_key, solve_key, gradient_key = jax.random.split(key, 3)
-    first, _ = detached(lambda: simulate_fn(first_key, theta))
+    keys = jax.random.split(key, 5)
+    first, _ = detached(lambda: simulate_fn(keys[4], theta))
     (start, as_statistics), (_, as_parameters) = ravel(first), ravel(theta)
     box = jnp.full_like(start, -jnp.inf), jnp.full_like(start, jnp.inf)
 
@@ -74,13 +75,13 @@ def saem(
         return ravel(simulate_fn(key, as_parameters(maximizer(s))))[0].astype(s.dtype) - s
 
     def search() -> tuple[Array, Root]:
-        found = solve(solve_key, observe, start, box, num_steps, schedule, trace_every)
+        found = solve(keys[:3], observe, start, box, num_steps, schedule, trace_every)
         slope = jax.jacfwd(maximizer)(found.value)
         variance = jnp.sum(jnp.matmul(slope, found.covariance, precision="highest") * slope, axis=1)
         trace = make_trace(found.records, lambda s: as_parameters(maximizer(s)), trace_every)
         return found.value, Root(None, as_parameters(jnp.sqrt(jnp.maximum(variance, 0))), found.status, trace)
 
     (s, found), _ = detached(search)
-    value = maximizer(differentiable(gradient_key, observe, s, found.status == 0, box, num_steps, "auto"))
+    value = maximizer(differentiable(keys[3], observe, s, found.status == 0, box, num_steps, "auto"))
     status = found.status | flag(~jnp.all(jnp.isfinite(value)), Status.NOT_FINITE)
     return Root(as_parameters(value), found.stderr, status, found.trace)

@@ -21,7 +21,7 @@ _MAX_DIFFERENCED = 64
 def differentiable(
     key: Array, observe: Observe, root: Array, is_valid: Array, box: Box, num_steps: int, method: str
 ) -> Array:
-    """Return `root`, with its derivative in what `observe` closes over. That costs nothing until asked for."""
+    """Return `root`, with its derivative in what `observe` closes over. It is computed only on demand."""
     program = jax.make_jaxpr(lambda key, x: observe(key, x))(key, root)
     size = group_size(num_steps)
 

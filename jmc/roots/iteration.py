@@ -32,6 +32,12 @@ class Path(NamedTuple):
     records: Array | None = None
 
 
+def key_group(key: Array, index: ArrayLike, size: int) -> Array:
+    """The `index`th group of `size` keys. This compiles to one hash, where folding and splitting take two."""
+    numbers = jnp.asarray(index, jnp.uint32) * size + jnp.arange(size, dtype=jnp.uint32)
+    return jax.vmap(lambda number: jax.random.fold_in(key, number))(numbers)
+
+
 def iterate(
     key: Array,
     observe: Callable[[Array, Array, PyTree], tuple[Array, PyTree]],
@@ -78,7 +84,7 @@ def approach(key: Array, observe: Observe, start: Array, box: Box, num_draws: in
 
     def stride_once(carry: tuple[Array, ...], index: Array) -> tuple[tuple[Array, ...], None]:
         x, safe, stride, streak = carry  # a streak counts the signs in a row, and has their sign
-        keys = jax.random.split(jax.random.fold_in(key, index), num_draws)
+        keys = key_group(key, index, num_draws)
         mean = jnp.mean(map_in_batches(lambda own: observe(own, x), keys, batch_size), axis=0)
         is_finite = jnp.all(jnp.isfinite(mean))
         direction = jnp.where(is_finite, jnp.sign(mean), jnp.sign(streak))

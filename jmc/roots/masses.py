@@ -37,13 +37,13 @@ def samc(
 ) -> Estimate:
     """Estimate the mass of each region of a target, however rare, by stochastic approximation Monte Carlo.
 
-    Metropolis chains sample p(x) exp(-w[region(x)]), while the Robbins-Monro step w <- w + a(t) (visits - 1/m)
-    raises w where they linger. They come to visit all m regions alike, and so cross between separate modes.
-    Halfway, w is frozen. The mass of region i is then proportional to exp(w[i]) times its share of the visits,
-    and the spread between the chains gives the error.
+    Metropolis chains sample p(x) exp(-w[region(x)]), while the Robbins-Monro step
+    w <- w + a(t) (share of chains in each region - 1/m) raises w where they linger. They come to visit all m
+    regions alike, and so cross between separate modes. Halfway, w is frozen. The mass of region i is then
+    proportional to exp(w[i]) times its share of the visits, and the spread between chains gives the error.
 
-    A region that is never visited gets the mass 0 and a NaN error, and sets `NO_VARIATION`; one that only some
-    chains reach sets `NOT_MIXED`. Differentiating the result raises `TypeError`.
+    A region that is never visited gets the mass 0 and a NaN error, and sets `NO_VARIATION`; one that only
+    some chains reach sets `NOT_MIXED`. Differentiating the result raises `TypeError`.
 
     Args:
         key: A PRNG key.
@@ -57,8 +57,9 @@ def samc(
         step_size: a(t). By default it is min(1, 10 m / t).
 
     >>> import jax, jmc
-    >>> masses = jmc.samc(jax.random.key(0), lambda x: -x**2 / 2, lambda x: x > 3, jmc.moves.gaussian(2.0), 0.0,
-    ...                   num_regions=2, num_steps=10_000)
+    >>> move = jmc.moves.gaussian(2.0)
+    >>> masses = jmc.samc(
+    ...     jax.random.key(0), lambda x: -x**2 / 2, lambda x: x > 3, move, 0.0, num_regions=2, num_steps=4000)
     >>> print(f"{masses.value[1]:.3f}")
     0.001
 
@@ -112,7 +113,7 @@ def samc(
 
     result, inputs = detached(run)
     return no_gradient(
-        result, inputs, "samc has no derivative; use the expectation of an indicator under Chains"
+        result, inputs, "samc has no derivative; use Chains.expectation of an indicator"
     )
 
 

@@ -11,7 +11,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jmc.core.batching import fitting_batch_size
-from jmc.roots.iteration import Box, Observe
+from jmc.roots.iteration import Box, Observe, key_group
 
 NUM_GROUPS = 16
 
@@ -59,12 +59,20 @@ def group_size(num_steps: int) -> int:
 
 
 def measure(
-    key: Array, observe: Observe, x: Array, box: Box, guess: Array, size: int, effort: Effort
+    key: Array,
+    observe: Observe,
+    x: Array,
+    box: Box,
+    guess: Array,
+    size: int,
+    effort: Effort,
+    visit: ArrayLike = 0,
 ) -> Slopes:
     """Difference the mean of `observe` around `x`, in groups of `size` draws.
 
     With n draws in all, each half-width is bisected until the mean changes across it by n^(-1/5) standard
     deviations, the rate that balances the bias of a secant against the noise of counting jumps.
+    Each `visit` with one key takes its own draws.
     """
     d, eps = x.size, jnp.finfo(x.dtype).eps
     num_groups = jnp.asarray(effort.num_groups, x.dtype)
@@ -79,37 +87,38 @@ def measure(
 
     num_batches = -(-size // fitting_batch_size(around, key, x, x))
 
-    def average(key: Array, lower: Array, upper: Array) -> list[Array]:
+    def average(group: Array, lower: Array, upper: Array) -> list[Array]:
         def batch(keys: Array) -> list[Array]:
             y = jax.vmap(lambda own: around(own, lower, upper))(keys)
             center, changes = y[:, 0], y[:, 1:] - y[:, :1]
+            is_noisy = jnp.any(y != y[:1]) | (len(keys) == 1)
             square = jnp.matmul(center.T, center, precision="highest") / len(keys)
-            return [jnp.mean(center, axis=0), square, jnp.mean(changes, axis=0).T]
+            return [jnp.mean(center, axis=0), square, jnp.mean(changes, axis=0).T, is_noisy.astype(x.dtype)]
 
-        parts = jax.lax.map(batch, jax.random.split(key, (num_batches, -(-size // num_batches))))
-        return [jnp.mean(part, axis=0) for part in parts]
+        keys = key_group(key, visit * (NUM_GROUPS + 1) + group, num_batches * -(-size // num_batches))
+        return [jnp.mean(part, axis=0) for part in jax.lax.map(batch, keys.reshape(num_batches, -1))]
 
     def ends(widths: Array) -> Box:
         return jnp.maximum(x - widths, box[0]), jnp.minimum(x + widths, box[1])
 
-    def look(turn: Array, carry: tuple[Array, list[Array]]) -> tuple[Array, list[Array]]:
-        widths, kept = carry
+    def look(turn: Array, carry: tuple[Array, Array, list[Array]]) -> tuple[Array, Array, list[Array]]:
+        widths, has_noise, kept = carry
         group = turn - effort.num_bisections  # negative while bisecting, which reuses one set of draws
-        found = average(jax.random.fold_in(key, jnp.maximum(group + 1, 0)), *ends(widths))
-        mean, square, changes = found
-        variance, rounding = jnp.diag(square) - mean**2, 4 * eps * mean**2
-        deviation = jnp.sqrt(jnp.maximum(variance, rounding))
+        *found, is_noisy = average(jnp.maximum(group + 1, 0), *ends(widths))
+        (mean, square, changes), has_noise = found, has_noise | (is_noisy > 0)
+        deviation = jnp.sqrt(jnp.maximum(jnp.diag(square) - mean**2, 4 * eps * mean**2))
         is_narrow = jnp.all(abs(changes[:, d:] - changes[:, :d]) <= wanted * deviation[:, None], axis=0)
         octaves = jnp.where(is_narrow, 1, -1) * (effort.octaves * 0.5 ** (turn + 1.0))
-        narrowest = jnp.where(jnp.all(variance <= rounding), jnp.sqrt(eps), 32 * eps) * abs(x)
-        bisected = jnp.maximum(widths * 2 ** octaves.astype(x.dtype), narrowest)
+        # Without noise the bisection ends where rounding begins, so step well back from there.
+        margin = jnp.where((group == -1) & ~has_noise, eps**-0.3, 1)
+        bisected = margin * jnp.maximum(widths * 2 ** octaves.astype(x.dtype), 32 * eps * abs(x))
         kept = [store.at[jnp.maximum(group, 0)].set(new) for store, new in zip(kept, found, strict=True)]
-        return jnp.where(group < 0, bisected, widths), kept
+        return jnp.where(group < 0, bisected, widths), has_noise, kept
 
     m = jax.eval_shape(observe, key, x).size
     empty = [jnp.zeros((NUM_GROUPS, *shape), x.dtype) for shape in [(m,), (m, m), (m, 2 * d)]]
     turns = jnp.add(effort.num_bisections, effort.num_groups)
-    widths, kept = jax.lax.fori_loop(0, turns, look, (guess, empty))
+    widths, _, kept = jax.lax.fori_loop(0, turns, look, (guess, jnp.array(False), empty))
     mean, square, changes = (jnp.sum(store, axis=0) / num_groups for store in kept)
     lower, upper = ends(widths)
     groups = (kept[2][..., d:] - kept[2][..., :d]) / (upper - lower)[None, None]

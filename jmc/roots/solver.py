@@ -38,7 +38,7 @@ class Solution(NamedTuple):
 
 
 def solve(
-    key: Array,
+    keys: Array,
     observe: Observe,
     start: Array,
     box: Box,
@@ -46,9 +46,9 @@ def solve(
     schedule: Callable[[Array], Array] | None = None,
     trace_every: int | None = None,
 ) -> Solution:
-    """Find where the mean of `observe` falls through zero. Without a schedule, the gains are measured."""
+    """Find where the mean of `observe` falls through zero, with three keys. No schedule: measured gains."""
     observe = jax.jit(observe)  # traced once for its several uses
-    search_key, path_key, slope_key = jax.random.split(key, 3)
+    search_key, path_key, slope_key = keys
     size, eighth = group_size(num_steps), num_steps // 8
     if schedule is None:
         x = approach(search_key, observe, start, box, 4 * max(num_steps // 512, 2))
@@ -56,7 +56,7 @@ def solve(
         marks.append((2 * eighth, 2 * eighth, num_steps))
         efforts = [
             THOROUGH._replace(num_groups=2),
-            Effort(8, 4, 2),
+            Effort(12, 5, 2),
             Effort(4, 3, 2),
             Effort(4, 4, NUM_GROUPS),
         ]
@@ -78,9 +78,7 @@ def solve(
         path, mean_x, mean_y = iterate(
             path_key, lambda key, x, _: (observe(key, x), None), gain, path, box, tuple(steps), trace_every
         )
-        slopes = measure(
-            jax.random.fold_in(slope_key, index), observe, mean_x, box, widths, size, Effort(*effort)
-        )
+        slopes = measure(slope_key, observe, mean_x, box, widths, size, Effort(*effort), index)
         inverse, is_stable = invert(slopes)
         return (path, jnp.where(is_stable, inverse, newton), slopes.widths), (
             mean_x,
@@ -120,7 +118,7 @@ def _conclude(
     covariance = _matmul(_matmul(inverse, slopes.covariance), inverse.T)
     deviation = jnp.sqrt(jnp.maximum(jnp.diag(covariance), 0))
     eps = jnp.finfo(mean_x.dtype).eps
-    rounding = eps * (4 * abs(mean_x) + abs(mean_x - start))
+    rounding = eps * (4 * abs(mean_x) + abs(mean_x - start)) + slopes.widths / 64
 
     def relative(jacobian: Array) -> Array:
         """For each unknown, another estimate of its slope as a multiple of the central one."""
@@ -130,17 +128,17 @@ def _conclude(
     is_near = abs(shift) <= 2 * slopes.widths + 4 * deviation / n**0.5 + rounding
     is_linear = abs(along - beside) <= 5 * deviation * (1 / n + 1 / m) ** 0.5 + rounding
     is_crossed = (abs(relative(slopes.forward) - 1) < 0.9) & (slope_variance < 0.25)
-    is_outside = jnp.clip(mean_x + shift, *box) != mean_x + shift
-    is_beyond = is_outside & (abs(jnp.clip(mean_x + shift, *box) - mean_x - shift) > 3 * deviation / n**0.5)
-    has_converged = is_stable & jnp.all(is_near & is_linear & is_crossed & ~is_beyond)
-    is_pushed = ((mean_x == box[0]) & (slopes.mean < 0)) | ((mean_x == box[1]) & (slopes.mean > 0))
-    is_pinned = is_pushed | (is_stable & is_outside & is_near)
+    noise = 3 * jnp.sqrt(jnp.maximum(jnp.diag(slopes.covariance), 0) / m)
+    bound = jnp.where(slopes.mean < 0, *box)
+    gap = abs(mean_x - bound)
+    is_pinned = (gap <= slopes.widths) & (abs(slopes.mean) - abs(jnp.diag(slopes.jacobian)) * gap > noise)
+    has_converged = is_stable & jnp.all(is_near & is_linear & is_crossed & ~is_pinned)
 
     # An uncertain slope widens a 95% interval as Student's t does, by 2.4 times its relative variance.
     widening = 1 + 2.4 * slope_variance
     covariance = covariance * jnp.outer(widening, widening) / float(n + m) + jnp.diag((eps * mean_x / 2) ** 2)
     is_finite = jnp.all(jnp.isfinite(mean_x + mean_y + slopes.mean))
-    value = jnp.clip(jnp.where(has_converged | is_pinned & ~is_pushed, mean_x + shift, mean_x), *box)
+    value = jnp.where(has_converged, jnp.clip(mean_x + shift, *box), jnp.where(is_pinned, bound, mean_x))
     status = flag(~has_converged, Status.NOT_CONVERGED) | flag(~is_finite, Status.NOT_FINITE)
     return (
         jnp.where(is_finite, value, jnp.nan),
