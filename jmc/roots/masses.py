@@ -112,9 +112,7 @@ def samc(
         return _masses(path.position.high, visits, union(status), chains * (num_steps - half))
 
     result, inputs = detached(run)
-    return no_gradient(
-        result, inputs, "samc has no derivative; use Chains.expectation of an indicator"
-    )
+    return no_gradient(result, inputs, "samc has no derivative; use Chains.expectation of an indicator")
 
 
 def _masses(w: Array, visits: Array, status: Array, num_samples: int) -> Estimate:

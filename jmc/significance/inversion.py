@@ -84,8 +84,12 @@ def confidence_interval(
         def find_limit(is_upper: Array) -> Solution:
             def observe(key: Array, x: Array) -> Array:
                 t = simulate(key, x[0])
-                excess = jnp.where(is_upper, t <= greatest, t >= least) - (1 - jnp.asarray(level, x.dtype)) / 2
-                return invalidate(jnp.isnan(t) | jnp.isnan(statistic), jnp.where(is_upper, excess, -excess))[None]
+                excess = (
+                    jnp.where(is_upper, t <= greatest, t >= least) - (1 - jnp.asarray(level, x.dtype)) / 2
+                )
+                return invalidate(jnp.isnan(t) | jnp.isnan(statistic), jnp.where(is_upper, excess, -excess))[
+                    None
+                ]
 
             return solve(keys[:3], observe, start[None], box, num_steps)
 
@@ -150,7 +154,9 @@ def confidence_region(
         Neyman (1937), Outline of a theory of statistical estimation, Phil. Trans. Royal Society A 236.
     """
     if np.ndim(estimate) != 1 or len(estimate) < 2:  # type: ignore[arg-type]
-        raise ValueError("estimate must be a vector of two or more parameters; for one use confidence_interval")
+        raise ValueError(
+            "estimate must be a vector of two or more parameters; for one use confidence_interval"
+        )
     num_steps, count = check_steps(num_steps, None), check_size("num_directions", num_directions)
     center, box, data = _prepare(key, statistic_fn, simulate_fn, observed, estimate, level, low, high)
     _check_covariance(covariance, center.size)
@@ -173,7 +179,9 @@ def confidence_region(
 
             room = jnp.where(ray == 0, jnp.inf, (jnp.where(ray > 0, box[1], box[0]) - center) / ray)
             reach = jnp.min(room, keepdims=True) * (1 - 1e-4)
-            found = solve(keys[:3], observe, jnp.minimum(1, reach / 2), (jnp.zeros_like(reach), reach), num_steps)
+            found = solve(
+                keys[:3], observe, jnp.minimum(1, reach / 2), (jnp.zeros_like(reach), reach), num_steps
+            )
             return found, (found.is_pinned & (found.value == reach))[0]
 
         radii, stderr, status = _ends(*jax.vmap(find_radius)(rays))
@@ -200,7 +208,13 @@ def _prepare(
     with jax.ensure_compile_time_eval():
         start = as_float(jnp.asarray(estimate))
     box = flat_bounds(low, high, start)
-    require(is_inside, "estimate must be finite and lie between low and high", estimate=start, low=box[0], high=box[1])
+    require(
+        is_inside,
+        "estimate must be finite and lie between low and high",
+        estimate=start,
+        low=box[0],
+        high=box[1],
+    )
     return start, box, like_simulated(observed, jax.eval_shape(lambda key: simulate_fn(key, start), key))
 
 

@@ -76,8 +76,8 @@ def monte_carlo_test(
 
     >>> import jax, jax.numpy as jnp, jmc
     >>> def tosses(key): return jax.random.bernoulli(key, 0.5, (40,))
-    >>> print(f"{jmc.monte_carlo_test(jax.random.key(0), jnp.sum, tosses, [1] * 40, num_samples=999).p_value:g}")
-    0.001
+    >>> jmc.monte_carlo_test(jax.random.key(0), jnp.sum, tosses, [1] * 40, num_samples=999)
+    Significance(statistic=40, p_value=0.001, stderr=0.001)
 
     References:
         Phipson and Smyth (2010), Permutation p-values should never be zero, Stat. Appl. Genet. Mol. Biol. 9.

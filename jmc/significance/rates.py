@@ -11,7 +11,6 @@ from jax.typing import ArrayLike
 
 from jmc.core.arguments import check_callable
 from jmc.core.results import Estimate
-from jmc.core.status import Status, flag
 from jmc.core.tracing import detached, no_gradient, sampler
 from jmc.core.trees import PyTree, any_leaf, invalidate, replace
 from jmc.distributions import adapter
