@@ -157,7 +157,7 @@ def load(folder: str | os.PathLike[str], *, partial: bool = False) -> Experiment
 
     >>> import contextlib, io, tempfile, jmc, jmc.experiments.cli
     >>> with tempfile.TemporaryDirectory() as out, contextlib.redirect_stdout(io.StringIO()):
-    ...     code = jmc.experiments.cli.main(["run", "normal_tail", "--set", "runs=4", "--out", out])
+    ...     code = jmc.experiments.cli.main(["run", "jax.random:uniform", "--set", "runs=4", "--out", out])
     ...     values = jmc.load(out)["value"]
     >>> values.shape
     (4,)

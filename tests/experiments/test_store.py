@@ -139,6 +139,7 @@ def test_a_million_runs_and_their_summary_take_little_memory(command, monkeypatc
     assert 0 < peak < 2e6  # the runs themselves come to 8e6 bytes
 
 
+# Written by release 0.1.0. Never write it again: it stands for the folders that users have.
 FORMAT_1 = pathlib.Path(__file__).parent / "format_1"
 
 
@@ -147,7 +148,8 @@ def test_a_folder_of_format_1_opens():
     assert list(stored) == ["value", "stderr", "ess", "num_samples", "status", "low", "high"]
     assert stored.points == [{"threshold": 4.0}, {"threshold": 4.5}]
     assert (stored.config["problem"], stored.environments[0]["versions"]["jmc"]) == ("normal_tail", "0.1.0")
-    np.testing.assert_array_equal(stored["value"], np.array(VALUES, np.float32), strict=True)
+    values = [[3.0476353e-05, 3.37237e-05, 2.9415167e-05], [3.273194e-06, 3.6171405e-06, 3.1205266e-06]]
+    np.testing.assert_array_equal(stored["value"], np.array(values, np.float32), strict=True)
 
 
 def test_a_later_format_is_refused(tmp_path):
