@@ -11,6 +11,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
+
+from jmc.core import backend
 
 
 class Positions(NamedTuple):
@@ -21,9 +24,8 @@ class Positions(NamedTuple):
 
 
 def systematic(key: Array, expected: Array, size: int) -> Array:
-    """One point in each unit interval, all at the same random offset."""
-    ends = _running_sum(expected)
-    return _repeat(ends.whole + (jax.random.bits(key, (), jnp.uint32) < ends.fraction), size)
+    """A point at each whole number, after the counts are all shifted by one random fraction."""
+    return _repeat(_running_sum(expected, start=jax.random.bits(key, (), jnp.uint32)).whole, size)
 
 
 def stratified(key: Array, expected: Array, size: int) -> Array:
@@ -41,7 +43,7 @@ def multinomial(key: Array, expected: Array, size: int) -> Array:
 def residual(key: Array, expected: Array, size: int) -> Array:
     """The whole part of each expected count for certain, and independent points for what is left."""
     certain = jnp.floor(expected)
-    ends = jnp.cumsum(certain.astype(jnp.int32))
+    ends = _cumsum(certain.astype(jnp.int32))
     rest = _search(_running_sum(expected - certain), _uniform_points(key, size, size - ends[-1]))
     return jnp.where(jnp.arange(size) < ends[-1], _repeat(ends, size), rest)
 
@@ -61,18 +63,40 @@ def resample_indices(key: Array, log_weights: Array, size: int, method: str) -> 
     return jnp.where(jnp.isfinite(total), indices, -1)
 
 
-def _running_sum(lengths: Array) -> Positions:
-    whole = jnp.floor(lengths)
-    fractions = ((lengths - whole) * 2.0**32).astype(jnp.uint32)
-    sums = jnp.cumsum(fractions, dtype=jnp.uint32)
+def _running_sum(lengths: Array, start: ArrayLike = 0) -> Positions:
+    """Where the lengths end, laid one after another from the fraction `start`."""
+
+    def fixed_point(length: Array) -> Positions:
+        whole = jnp.floor(length)
+        return Positions(whole.astype(jnp.int32), ((length - whole) * 2.0**32).astype(jnp.uint32))
+
     # An unsigned sum wraps round exactly when it carries, and is then below what was just added.
-    return Positions(jnp.cumsum(whole.astype(jnp.int32) + (sums < fractions), dtype=jnp.int32), sums)
+    def add(end: Positions, length: Array) -> tuple[Positions, Positions]:
+        whole, fraction = fixed_point(length)
+        end = Positions(end.whole + whole + (end.fraction + fraction < fraction), end.fraction + fraction)
+        return end, end
+
+    origin = Positions(jnp.int32(0), jnp.asarray(start, jnp.uint32))
+    if backend.on_cpu():
+        return jax.lax.scan(add, origin, lengths)[1]
+    wholes, fractions = fixed_point(lengths)
+    sums = origin.fraction + _cumsum(fractions)
+    return Positions(_cumsum(wholes + (sums < fractions)), sums)
+
+
+def _cumsum(terms: Array) -> Array:
+    """Running sums of integers. A CPU compiles the plain loop to several times the speed of `jnp.cumsum`."""
+    if not backend.on_cpu():
+        return jnp.cumsum(terms, dtype=terms.dtype)
+    return jax.lax.scan(lambda total, term: (total + term, total + term), jnp.zeros((), terms.dtype), terms)[
+        1
+    ]
 
 
 def _repeat(ends: Array, size: int) -> Array:
     """Index i in the places from ends[i - 1] up to ends[i]: each place counts the ends at or before it."""
     marks = jnp.zeros(size, jnp.int32).at[ends].add(1, mode="drop", indices_are_sorted=True)
-    return jnp.cumsum(marks, dtype=jnp.int32)
+    return _cumsum(marks)
 
 
 def _uniform_points(key: Array, size: int, length: Array | int) -> Positions:

@@ -43,7 +43,8 @@ class Patch(NamedTuple):
 def antithetic(patch: Patch) -> Array:
     """Pairs u and 1 - u (Hammersley and Morton, 1956)."""
     words = noise.bits(patch.block_key, (patch.dimension, 1, len(patch.rows)), patch.dtype)
-    return noise.uniform_from(jnp.concatenate([words, ~words], axis=1))
+    flips = np.array([[[0], [np.iinfo(words.dtype).max]]], words.dtype)
+    return noise.uniform_from(words ^ flips)
 
 
 def stratified(patch: Patch) -> Array:

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 
+from jmc.core import backend
 from jmc.core.arguments import check_callable, check_choice, check_size
 from jmc.core.averages import Average, as_table, degrees_of_freedom, make_estimate, rounding
 from jmc.core.results import Estimate, count_array
@@ -104,7 +105,7 @@ class Estimator:
             draws = self._draw(index, first_row, size)
         else:
             draws, _ = detached(lambda: self._draw(index, first_row, size))
-        values = jnp.where(self._is_invalid(draws)[None], jnp.nan, as_table(jax.vmap(self.fn)(draws)))
+        values = jnp.where(self._is_invalid(draws), jnp.nan, as_table(jax.vmap(self.fn)(draws)))
         mask = None if is_real is None else jnp.tile(is_real, self.width)
 
         plain = None
@@ -118,7 +119,7 @@ class Estimator:
         if self.is_replicated:
             parts = Tally.of(design.reshape(-1, size), is_real=is_real)
         elif self.method == "antithetic":
-            parts = Tally.of((design[:, 0] + design[:, 1]) / 2, is_real=is_real)
+            parts = Tally.of(jnp.mean(design, axis=1), is_real=is_real)
 
         scores = gradients.scores(self.dist, draws) if self.gradient == "score" else None
         return Summary(Average.of(values, total, scores=scores, is_real=mask), parts, plain)
@@ -168,11 +169,11 @@ class Estimator:
         return self.fn(x), self.correction and self.correction(x)
 
     def _is_invalid(self, draws: PyTree) -> Array:
-        """Which draws bear the mark of an invalid parameter, which a comparison in `fn` would hide."""
+        """Whether draws bear the mark of an invalid parameter, which a comparison in `fn` would hide."""
         if adapter.is_discrete(self.dist) and gradients.has_density(self.dist, self.example):
             # The mark, -1, may be a possible value; but the density of any draw is then NaN.
-            return jnp.isnan(adapter.log_density(self.dist, jax.tree.map(lambda leaf: leaf[0], draws)))[None]
-        return jnp.any(jnp.isnan(as_table(draws)), axis=0)
+            return jnp.isnan(adapter.log_density(self.dist, jax.tree.map(lambda leaf: leaf[0], draws)))
+        return jnp.isnan(sum(jnp.sum(jnp.abs(leaf)) for leaf in jax.tree.leaves(draws)))
 
     def _draw(self, index: Array, first_row: Array, size: int) -> PyTree:
         key = jax.random.fold_in(self.key, index)
@@ -183,9 +184,21 @@ class Estimator:
         rows = first_row.astype(jnp.uint32) + jnp.arange(size, dtype=jnp.uint32)
         rows = jnp.minimum(rows, min(self.num_rows, MAX_ROWS) - 1)
         design_key = jax.random.fold_in(self.key, _DESIGN)
-        uniforms = DESIGNS[self.method](Patch(design_key, key, rows, self.num_rows, flat.size, flat.dtype))
-        points = uniforms.reshape(*self.example.shape, -1)
+        patch = Patch(design_key, key, rows, self.num_rows, flat.size, flat.dtype)
+        points = _in_memory(lambda: DESIGNS[self.method](patch)).reshape(*self.example.shape, -1)
         return jax.vmap(lambda u: adapter.from_uniforms(self.dist, u), in_axes=-1)(points)
+
+
+def _in_memory(compute: Callable[[], Array]) -> Array:
+    """Compute an array once and store it, by way of a branch that is always taken.
+
+    The CPU compiler would fuse a design into each of its readers, across a reshape that stops it vectorising.
+    """
+    if not backend.on_cpu():
+        return compute()
+    always = jax.lax.optimization_barrier(jnp.bool_(True))
+    stored: Array = jax.lax.cond(always, compute, lambda: zeros_of(jax.eval_shape(compute)))
+    return stored
 
 
 def rejected(is_invalid: Array, estimate: Estimate) -> Estimate:

@@ -102,7 +102,7 @@ def t_from_normal(key: Array, df: float = 3.0, num_samples: int = 32_768) -> Est
 
 @problem(known={"value": 2.0}, flag=Status.HEAVY_TAILS)
 def laplace_from_normal(key: Array, scale: float = 1.0, num_samples: int = 4096) -> Estimate:
-    """E X^2 under Laplace(0, 1) from normal draws: hopeless at scale 1, and serviceable at 2 or 4."""
+    """E X^2 under Laplace(0, 1) from normal draws: hopeless at scale 1, doubtful at 2, and good at 4."""
     return _plain(key, jnp.square, Laplace(0.0, 1.0), Normal(0.0, scale), num_samples)
 
 
