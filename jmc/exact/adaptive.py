@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,17 +15,22 @@ from jmc.core.arguments import check_choice, check_size, require, scalar_valued
 from jmc.core.status import Status, flag
 from jmc.core.tracing import detached, sampler
 from jmc.core.trees import PyTree, as_float
+from jmc.distributions import noise
 from jmc.exact.bracket import GRID, first_envelope
 from jmc.exact.draws import Draws, draws_from
-from jmc.exact.envelope import Envelope, Pieces, Points, narrowed, pieces_of, tolerance, with_knot
+from jmc.exact.envelope import Envelope, Points, narrowed, pieces_of, tolerance, with_knot
 from jmc.exact.inversion import Table
-from jmc.exact.rounds import Progress, Round, collect, in_any_run, first_indices, stored
-from jmc.distributions import noise
+from jmc.exact.rounds import Progress, Round, collect, first_indices, in_any_run, stored
 
 MAX_KNOTS = 64
 
-# The envelope and, in a long run, its tables and whether it has changed since they were made.
-State = tuple[Envelope, tuple[tuple[Pieces, Table], Array] | None]
+
+class State(NamedTuple):
+    """The envelope and, in a long run, its last table and whether it has changed since."""
+
+    hull: Envelope
+    table: Table | None
+    is_stale: Array
 
 
 @sampler
@@ -134,36 +140,33 @@ def _sample(
     if initial_points is not None:
         hull = _refined(hull, evaluate(initial_points), num_given)
 
-    @jax.jit
-    def tabulate(hull: Envelope) -> tuple[Pieces, Table]:
-        pieces = pieces_of(hull)
-        return pieces, Table.of(pieces, lists_owners=is_long)
+    tabulate = jax.jit(lambda hull: Table.of(pieces_of(hull), lists_owners=is_long))
 
     def play(key: Array, index: Array, state: State) -> tuple[Round, State]:
-        hull, kept = state
-        # A long run keeps its tables from round to round once the envelope has stopped changing.
-        tables = (
-            jax.lax.cond(in_any_run(kept[1]), lambda: tabulate(hull), lambda: kept[0])
-            if kept
-            else tabulate(hull)
-        )
-        verdicts, tested = _round(key, index, evaluate, hull, *tables, block, num_tests)
+        hull, table, is_stale = state
+        if table is None:
+            table = tabulate(hull)
+        else:
+            table = jax.lax.cond(in_any_run(is_stale), lambda: tabulate(hull), lambda: state.table)
+        verdicts, tested = _round(key, index, evaluate, hull, table, block, num_tests)
         closer = _refined(hull, tested, min(num_tests // 4, 16))
-        is_stale = (closer.num_knots > hull.num_knots) | (closer.low > hull.low) | (closer.high < hull.high)
-        return verdicts, (closer, (tables, is_stale) if kept else None)
+        if is_long:
+            is_stale = (
+                (closer.num_knots > hull.num_knots) | (closer.low > hull.low) | (closer.high < hull.high)
+            )
+        return verdicts, State(closer, table if is_long else None, is_stale)
 
-    blank = (jax.tree.map(jnp.zeros_like, jax.eval_shape(tabulate, hull)), jnp.bool_(True))
-    start: State = (hull, blank if is_long else None)
-    samples, progress, (hull, _) = collect(
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(tabulate, hull)) if is_long else None
+    samples, progress, state = collect(
         key,
         play,
-        start,
+        State(hull, blank, jnp.bool_(True)),
         num_samples=num_samples,
-        max_proposals=1000 + 100 * num_samples if num_samples < 10**7 else 2 * num_samples,
+        max_proposals=2 * num_samples + 10_000,
         status=status,
         num_evaluations=num_evaluations + num_given,
     )
-    return samples, progress, hull
+    return samples, progress, state.hull
 
 
 def _round(
@@ -171,15 +174,14 @@ def _round(
     index: Array,
     evaluate: Callable[[Array], Points],
     hull: Envelope,
-    pieces: Pieces,
     table: Table,
     block: int,
     num_tests: int,
 ) -> tuple[Round, Points]:
     """Propose a block, and test against the target the first `num_tests` that the squeeze leaves in doubt."""
-    words = stored(index, block, lambda: noise.bits(key, (2, block), hull.low.dtype))
-    choice, u = stored(index, block, lambda: table.choose(words[0]))
-    x, squeeze = stored(index, block, lambda: table.place(choice, noise.uniform_from(words[1])))
+    words = stored(index, lambda: noise.bits(key, (2, block), hull.low.dtype))
+    choice, u = stored(index, lambda: table.choose(words[0]))
+    x, squeeze = stored(index, lambda: table.place(choice, noise.uniform_from(words[1])))
     x = jnp.clip(x, hull.low, hull.high)
 
     tested: Array | slice = slice(None)
@@ -190,13 +192,17 @@ def _round(
         num_proposals = jnp.minimum(tested[-1] + 1, block)
 
     is_real = u[tested] <= 1
-    points, piece = evaluate(jnp.where(is_real, x[tested], hull._points.x[0])), pieces.take(choice[tested])
+    points, piece = (
+        evaluate(jnp.where(is_real, x[tested], hull._points.x[0])),
+        table.pieces.take(choice[tested]),
+    )
     rise, run = points.height - piece.height, points.x - piece.knot
     passes = is_real & (jnp.log(u[tested]) <= rise - piece.upper * run)
     is_accepted = ((u <= squeeze) & (u <= 1)).at[tested].set(passes, mode="drop")
 
     slack = tolerance(points.x, piece.height, piece.upper) + jnp.abs(piece.upper * run) / 128
-    is_outside = is_real & ((rise > piece.upper * run + slack) | (rise < piece.lower * run - slack))
+    is_under_squeeze = jnp.isfinite(piece.lower) & (rise < piece.lower * run - slack)
+    is_outside = is_real & ((rise > piece.upper * run + slack) | is_under_squeeze)
     status = flag(jnp.any(is_outside) | jnp.any(jnp.isnan(table.fill)), Status.NOT_LOG_CONCAVE)
     status |= flag(jnp.any(jnp.isnan(points.height)), Status.NAN_DENSITY)
     return Round(x, is_accepted, num_proposals, num_tests, status), points
@@ -205,13 +211,13 @@ def _round(
 def _refined(hull: Envelope, points: Points, count: int) -> Envelope:
     """Narrow the envelope by all of `points`, and make knots of the first `count` while there is room."""
 
-    def add(carry: tuple[ArrayLike, Envelope]) -> tuple[ArrayLike, Envelope]:
+    def add(carry: tuple[Array, Envelope]) -> tuple[Array, Envelope]:
         index, hull = carry
         return index + 1, with_knot(hull, jax.tree.map(lambda column: column[index], points))
 
-    def has_more(carry: tuple[ArrayLike, Envelope]) -> Array:
+    def has_more(carry: tuple[Array, Envelope]) -> Array:
         index, hull = carry
         return jnp.isinf(hull._points.x[-1]) & (index < count)
 
-    start = (0, narrowed(hull, points))
+    start = (jnp.int32(0), narrowed(hull, points))
     return (add(start) if count == 1 else jax.lax.while_loop(has_more, add, start))[1]

@@ -34,7 +34,7 @@ class Heights(NamedTuple):
 
 def slack(*terms: Array) -> Array:
     """How far rounding may move a sum of these log-densities."""
-    eps = float(jnp.finfo(jnp.result_type(*terms)).eps)
+    eps = float(np.finfo(jnp.result_type(*terms)).eps)
     size = sum(jnp.where(jnp.isfinite(term), jnp.abs(term), 0.0) for term in terms)
     return jnp.asarray(eps**0.5 + 8 * eps * size)
 
@@ -85,8 +85,8 @@ def find_bound(
         u = noise.uniform(scale_key, steps.shape, steps.dtype)
         steps = jnp.where(is_led, steps, steps * jnp.exp2(8 * u - 5))
         random = _directions(move_key, pilot, dimension)
-        # The climbers line up along any ridge, so a quarter of the tries head for or away from another climber.
-        others = jax.tree.map(lambda leaf, start: (1.0 * leaf[rival] - start), x, starts)
+        # The climbers line up along any ridge, so a quarter of the tries follow the line to another climber.
+        others = jax.tree.map(lambda leaf, start: 1.0 * leaf[rival] - start, x, starts)
         lengths = jnp.where(is_led, jnp.sinh(5 * u - 2.5), steps)
         tries = _moved(starts, select(is_led, others, random), lengths, pilot)
         tried = measure(tries)
@@ -131,7 +131,7 @@ def _survey(
 
 
 def _directions(key: Array, pilot: PyTree, dimension: int) -> PyTree:
-    """Differences of random pilot draws. Half keep only a coordinate or two, and so can slide along an edge."""
+    """Differences of random pilot draws. Half keep a coordinate or two, and so can slide along an edge."""
     count = CLIMBERS * TRIES
     pair_key, mask_key = jax.random.split(key)
     first, second = (noise.bits(pair_key, (2, count), jnp.float32) % PILOT).astype(jnp.int32)
@@ -145,7 +145,7 @@ def _directions(key: Array, pilot: PyTree, dimension: int) -> PyTree:
         return jnp.where(is_kept | expand(is_dense, is_kept), difference, 0.0)
 
     leaves, structure = jax.tree.flatten(pilot)
-    return structure.unflatten(differences(*numbered) for numbered in enumerate(leaves))
+    return jax.tree.unflatten(structure, [differences(*numbered) for numbered in enumerate(leaves)])
 
 
 def _moved(points: PyTree, directions: PyTree, steps: Array, pilot: PyTree) -> PyTree:

@@ -12,7 +12,7 @@ from jmc.core.status import Status, flag
 from jmc.exact.envelope import NEGLIGIBLE, Envelope, Points, tolerance
 
 GRID = 8
-# The bulk of a density is where its logarithm is within this of the peak's: 2.8 standard deviations of a normal.
+# The bulk is where the log-density is within this of its peak: 2.8 standard deviations of a normal.
 BULK = 4.0
 # How often to widen a grid that has met no positive density.
 MAX_BLIND_STEPS = 12
@@ -56,7 +56,7 @@ def first_envelope(
     )
     is_convex = _is_convex(*ladder) | _is_above_a_tangent(grid, peak)
     is_coarse = jnp.any(jnp.diff(x) <= 0)
-    is_rough = jnp.finfo(x.dtype).eps * (jnp.abs(peak) + jnp.abs(x[0]) * GRID / (x[-1] - x[0])) > 0.1
+    is_rough = np.finfo(x.dtype).eps * (jnp.abs(peak) + jnp.abs(x[0]) * GRID / (x[-1] - x[0])) > 0.1
     status = search.status | flag(is_convex & search.is_framed, Status.NOT_LOG_CONCAVE)
     status |= flag(jnp.any(jnp.isnan(height)) & (low < high), Status.NAN_DENSITY)
     status |= flag(search.is_framed & (is_coarse | is_rough), Status.INACCURATE)
@@ -81,7 +81,9 @@ def _frame(
     fractions = jnp.linspace(0, 1, GRID, dtype=low.dtype)
 
     def unfinished(search: Search) -> Array:
-        has_room = jnp.isfinite(search.right - search.left) & (search.num_steps < jnp.finfo(low.dtype).maxexp)
+        has_room: Array = jnp.isfinite(search.right - search.left) & (
+            search.num_steps < np.finfo(low.dtype).maxexp
+        )
         return ~search.is_framed & (search.status == 0) & has_room
 
     def step(search: Search) -> Search:
@@ -147,7 +149,8 @@ def _is_convex(x: Array, height: Array) -> Array:
     sags = (sag > slack) & jnp.isfinite(sag) & (x[:-2] < x[1:-1]) & (x[1:-1] < x[2:])
     first, last = _extent(height > -jnp.inf)
     index = jnp.arange(len(x))
-    return jnp.any(sags) | jnp.any((first < index) & (index < last) & (height == -jnp.inf))
+    has_gap: Array = jnp.any((first < index) & (index < last) & (height == -jnp.inf))
+    return jnp.any(sags) | has_gap
 
 
 def _is_above_a_tangent(grid: Points, peak: Array) -> Array:

@@ -26,10 +26,10 @@ _NO_PATHWISE_GRADIENT = (
     "or hold the draws fixed with jax.lax.stop_gradient(draws).samples"
 )
 _NO_EDGE_GRADIENT = (
-    "a value that is being differentiated moves an edge of the support or a jump in the density, and no draw "
-    "can see that derivative. Sample a variable whose support is fixed, such as u in x = low + (high - low) u, "
-    "or use jmc.expectation with a truncated distribution. If the target has no mass at that edge, apply "
-    "jax.lax.stop_gradient to it"
+    "a value that is being differentiated moves an edge of the support or a jump in the density, and no "
+    "draw can see that derivative. Sample a variable whose support is fixed, such as u in "
+    "x = low + (high - low) u, or use jmc.expectation with a truncated distribution. If the target has no "
+    "mass at that edge, apply jax.lax.stop_gradient to it"
 )
 
 
@@ -41,7 +41,7 @@ class Draws(Result):
 
     Attributes:
         num_proposals: How many proposals it took to reach the last draw.
-        num_evaluations: How often the target was evaluated, the set-up and the rest of the last block included.
+        num_evaluations: How often the target was evaluated, with the set-up and all of the last block.
         acceptance_rate: The number of draws over `num_proposals`.
         status: 0, or the `Status` flags that apply.
         log_bound: The bound that `rejection_sample` used; otherwise None.
@@ -83,7 +83,7 @@ class Draws(Result):
             values = jax.vmap(lambda x: fn(x))(run._samples)
             values = refuse_thresholds(values, "fn", fn, _first(run._samples))
             result = iid_estimate(values, run._score_weights(), run.status)
-            # An indicator of a missing draw, or any function of an integer's marker, looks like a valid value.
+            # An indicator of a missing draw, or a function of an integer's marker, looks valid.
             value, stderr, ess = invalidate(run._lacks_draws(), (result.value, result.stderr, result.ess))
             status = jnp.where(run._lacks_draws(), run.status, result.status)
             return replace(result, value=value, stderr=stderr, ess=ess, status=status)
@@ -124,7 +124,7 @@ def draws_from(
     log_bound: Array | None = None,
     envelope: Envelope | None = None,
 ) -> Draws:
-    """Assemble the result of a sampling loop that ran detached. `edges` are the values that bound the support."""
+    """Assemble the result of a loop that ran detached. `edges` are the values that bound the support."""
     heights = jax.vmap(logdensity)(samples) + edge_alarm(logdensity, samples)
     leaves = jax.tree.leaves((edges, find_steps(logdensity, _first(samples)).thresholds))
     anchor = sum((jnp.sum(jnp.ravel(leaf)[:0]) for leaf in leaves), jnp.zeros((), heights.dtype))

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -23,7 +24,7 @@ class Points(NamedTuple):
 
 def tolerance(x: Array, height: Array, slope: Array) -> Array:
     """How far rounding may move a log-density of this height and slope at `x`."""
-    eps = float(jnp.finfo(x.dtype).eps)
+    eps = float(np.finfo(x.dtype).eps)
     allowed: Array = eps ** (1 / 3) + 8 * eps * (jnp.abs(height) + jnp.abs(x * slope))
     return allowed
 
@@ -54,7 +55,7 @@ class Envelope:
     """The bounds on a concave log-density that `adaptive_rejection_sample` built, as `draws.envelope`.
 
     Attributes:
-        low: Where the envelope starts: the given bound, or a point below which the density was found to vanish.
+        low: Where the envelope starts: the given bound, or where the density was found to vanish.
         high: Where it ends.
 
     >>> import jax, jmc

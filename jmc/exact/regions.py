@@ -34,8 +34,8 @@ def hit_or_miss(
 ) -> Draws:
     """Draw from a bounded density on a box, by throwing points at a box around its graph.
 
-    A point (x, y), uniform on [low, high] x [0, height], is a hit if y <= p(x). The acceptance rate is the share
-    of the box that lies under p.
+    A point (x, y), uniform on [low, high] x [0, height], is a hit if y <= p(x). The acceptance rate is the
+    share of the box that lies under p.
 
     Args:
         key: A PRNG key.
@@ -85,7 +85,8 @@ def restricted_sample(
 
     >>> import jax, jax.numpy as jnp, jmc
     >>> square = jmc.distributions.Uniform(-jnp.ones(2), 1.0)
-    >>> disc = jmc.restricted_sample(jax.random.key(0), lambda x: jnp.sum(x * x) < 1, square, num_samples=50_000)
+    >>> in_disc = lambda x: jnp.sum(x * x) < 1
+    >>> disc = jmc.restricted_sample(jax.random.key(0), in_disc, square, num_samples=50_000)
     >>> print(f"{4 * disc.acceptance_rate:.1f}")
     3.1
 
@@ -107,7 +108,7 @@ def restricted_sample(
         return verdict
 
     def play(key: Array, index: Array, _: None) -> tuple[Round, None]:
-        x = stored(index, size, lambda: adapter.draw(dist, key, (size,)))
+        x = stored(index, lambda: adapter.draw(dist, key, (size,)))
         is_invalid = any_leaf(jnp.isnan, x)
         if has_density and not all(jnp.issubdtype(leaf.dtype, jnp.floating) for leaf in jax.tree.leaves(x)):
             # An integer has no NaN, so an invalid distribution shows only in its density.
@@ -133,8 +134,8 @@ def restricted_sample(
 def normal_tail_sample(key: Array, low: ArrayLike, *, num_samples: int) -> Draws:
     """Draw a standard normal Z given Z >= low, under an exponential envelope.
 
-    A proposal y = low + Exp(rate) is accepted with probability exp(-(y - rate)^2 / 2), where rate = max(low, 1).
-    The acceptance rate is 0.66 at low = 1 and rises to 1 with low.
+    A proposal y = low + Exp(rate) is accepted with probability exp(-(y - rate)^2 / 2), where
+    rate = max(low, 1). The acceptance rate is 0.66 at low = 1 and rises to 1 with low.
 
     Args:
         key: A PRNG key.
@@ -153,7 +154,7 @@ def normal_tail_sample(key: Array, low: ArrayLike, *, num_samples: int) -> Draws
     rate, size = jnp.maximum(start, 1.0), block_size(start, num_samples, None)
 
     def play(key: Array, index: Array, _: None) -> tuple[Round, None]:
-        e = stored(index, size, lambda: noise.exponential(key, (2, size), start.dtype))
+        e = stored(index, lambda: noise.exponential(key, (2, size), start.dtype))
         is_accepted = jnp.square((start - rate) + e[0] / rate) / 2 <= e[1]
         return Round(start + e[0] / rate, is_accepted, size, size, jnp.int32(0)), None
 

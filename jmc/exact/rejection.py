@@ -9,7 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jmc.core.arguments import check_callable, check_size, require, scalar_valued
-from jmc.core.status import Status, flag
+from jmc.core.status import Status, flag, union
 from jmc.core.steps import support_bounds
 from jmc.core.tracing import detached, sampler
 from jmc.core.trees import PyTree
@@ -18,6 +18,7 @@ from jmc.distributions.adapter import DistributionLike
 from jmc.exact.bound import check_bound, find_bound, slack
 from jmc.exact.draws import Draws, draws_from
 from jmc.exact.rounds import (
+    IN_RANGE,
     Progress,
     Round,
     block_size,
@@ -47,16 +48,17 @@ def rejection_sample(
 ) -> Draws:
     """Draw exactly from a target p, given a proposal q with p <= M q.
 
-    A proposal x is accepted if U M q(x) <= p(x), which happens with probability (integral of p) / M. The draws
-    follow p restricted to the support of q.
+    A proposal x is accepted if U M q(x) <= p(x), which happens with probability (integral of p) / M. The
+    draws follow p restricted to the support of q.
 
     Args:
         key: A PRNG key.
         logdensity_fn: log p at one draw, an array or any pytree, up to a constant.
         proposal: The distribution q, with `sample` and `log_prob`.
         num_samples: How many draws.
-        log_bound: log M. By default it is found by maximising log p - log q. Either way it is checked at every
-            proposal and far into the tails; if it fails the status is `BOUND_VIOLATED` and the draws are NaN.
+        log_bound: log M. By default it is found by maximising log p - log q. Either way it is checked at
+            every proposal and far into the tails; if it fails, the status is `BOUND_VIOLATED` and the draws
+            are NaN.
         log_squeeze_fn: A cheap lower bound on `logdensity_fn`, with the same constant. Proposals that it
             accepts are not evaluated, but for a few that check it. NaN counts as -inf.
         max_proposals: The budget. If it runs out the status is `BUDGET_EXHAUSTED` and the missing draws are
@@ -71,8 +73,8 @@ def rejection_sample(
     >>> print(f"{draws.log_bound:.1f} {draws.acceptance_rate:.2f} {draws.samples.std():.1f}")
     1.2 0.76 1.0
 
-    Von Neumann (1951), Various techniques used in connection with random digits; Marsaglia (1977), The squeeze
-    method for generating gamma variates.
+    Von Neumann (1951), Various techniques used in connection with random digits; Marsaglia (1977), The
+    squeeze method for generating gamma variates.
     """
     logdensity = _log_valued("logdensity_fn", logdensity_fn)
     squeeze = None if log_squeeze_fn is None else _log_valued("log_squeeze_fn", log_squeeze_fn)
@@ -87,6 +89,7 @@ def rejection_sample(
     def run() -> tuple[PyTree, Progress, Array]:
         bound_key, loop_key = jax.random.split(key)
         size = block_size(jax.eval_shape(lambda: adapter.draw(proposal, key)), num_samples, max_proposals)
+        num_evaluations: Array | int
         if log_bound is None:
             bound, status, num_evaluations = find_bound(bound_key, logdensity, proposal)
         else:
@@ -125,11 +128,9 @@ def _round(
 ) -> Round:
     """Propose a block, accept what lies under the target, and check that squeeze <= target <= envelope."""
     draw_key, height_key = jax.random.split(key)
-    x = stored(index, size, lambda: adapter.draw(proposal, draw_key, (size,)))
+    x = stored(index, lambda: adapter.draw(proposal, draw_key, (size,)))
     log_q = jax.vmap(lambda point: adapter.log_density(proposal, point))(x)
-    depth = stored(
-        index, size, lambda: noise.exponential(height_key, (size,), jnp.result_type(log_q, jnp.float32))
-    )
+    depth = stored(index, lambda: noise.exponential(height_key, (size,), jnp.result_type(log_q, jnp.float32)))
 
     def is_under(height: Array) -> Array:
         return (height - log_bound) - log_q > -depth
@@ -139,19 +140,22 @@ def _round(
 
     num_evaluations: Array | int
     if squeeze is None:
-        height, num_evaluations, status = jax.vmap(logdensity)(x), size, jnp.int32(0)
+        height, num_evaluations = jax.vmap(logdensity)(x), size
     else:
-        lower = jax.vmap(squeeze)(x)
+        lower = stored(index, lambda: jax.vmap(squeeze)(x))
         # Where a squeeze is too high it may accept everything, so some of what it accepts is evaluated too.
         is_audited = jnp.arange(size) < jnp.where(index == 0, max(size // 16, 8), size // 256 + 1)
-        is_needed = ~is_under(lower) | is_over_envelope(lower) | is_audited
+        is_needed = stored(index, lambda: ~is_under(lower) | is_over_envelope(lower) | is_audited)
         height, num_evaluations = _evaluate_where(is_needed, logdensity, x, lower)
-        status = flag(jnp.any(lower > height + slack(lower, height)), Status.SQUEEZE_VIOLATED)
 
-    status |= flag(jnp.any(is_over_envelope(height)), Status.BOUND_VIOLATED)
-    status |= flag(jnp.any(jnp.isnan(height)), Status.NAN_DENSITY)
-    status |= flag(jnp.any(jnp.isnan(log_q) | jnp.isposinf(log_q) & jnp.isposinf(height)), Status.NOT_FINITE)
-    return Round(x, is_under(height), size, num_evaluations, status)
+    flags = flag(is_over_envelope(height), Status.BOUND_VIOLATED) | flag(
+        jnp.isnan(height), Status.NAN_DENSITY
+    )
+    flags |= flag(jnp.isnan(log_q) | (log_q == jnp.inf) & (height == jnp.inf), Status.NOT_FINITE)
+    if squeeze is not None:
+        known = jnp.where(jnp.isnan(height), -jnp.inf, height)
+        flags |= flag(lower > known + slack(lower, known), Status.SQUEEZE_VIOLATED)
+    return Round(x, is_under(height), size, num_evaluations, union(flags))
 
 
 def _evaluate_where(
@@ -167,7 +171,7 @@ def _evaluate_where(
     rank = running_count(is_needed)
     padded = size + -size % part
     slots = jnp.where(is_needed, rank - 1, padded)
-    order = jnp.zeros(padded, jnp.int32).at[slots].set(jnp.arange(size, dtype=jnp.int32), mode="drop")
+    order = jnp.zeros(padded + 1, jnp.int32).at[slots].set(jnp.arange(size, dtype=jnp.int32), **IN_RANGE)
 
     def evaluate_part(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         done, heights = carry

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.custom_batching import custom_vmap
 
@@ -19,6 +20,8 @@ T = TypeVar("T")
 
 # With no budget given, a run may spend this many proposals on each draw, after a start of up to a million.
 PATIENCE = 10_000
+# Indexing options that spare a check of every index.
+IN_RANGE: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
 class Round(NamedTuple):
@@ -51,7 +54,7 @@ def check_budget(max_proposals: int | None, num_samples: int) -> int | None:
 
 
 def block_size(example: PyTree, num_samples: int, max_proposals: int | None) -> int:
-    """How many proposals like `example` make a round: enough to repay its overhead, few enough to waste little."""
+    """How many proposals like `example` make a round: enough to repay its overhead, but little waste."""
     widest = max(math.prod(leaf.shape) for leaf in jax.tree.leaves(example))
     fitting = max(backend.block_elements() // max(widest, 8), 16)
     # A budget far above the request foretells a low acceptance rate.
@@ -108,7 +111,7 @@ def collect(
         block, new_state = play(jax.random.fold_in(key, index), index, state)
         runs = is_running(progress)
         num_valid = jnp.minimum(block.num_proposals, budget - progress.num_proposals).astype(jnp.int32) * runs
-        is_accepted = stored(index, size, lambda: block.is_accepted & (jnp.arange(size) < num_valid))
+        is_accepted = stored(index, lambda: block.is_accepted & (jnp.arange(size) < num_valid))
         samples, num_kept, num_used = _keep(samples, progress.num_accepted, block.proposals, is_accepted)
         progress = Progress(
             progress.num_accepted + num_kept,
@@ -118,9 +121,10 @@ def collect(
         )
         return index + 1, samples, progress, select(runs, new_state, state)
 
-    samples = jax.tree.map(lambda x: jnp.zeros((num_samples, *x.shape[1:]), x.dtype), example.proposals)
+    samples = jax.tree.map(lambda x: jnp.zeros((num_samples + 1, *x.shape[1:]), x.dtype), example.proposals)
     progress = Progress(first, zero, jnp.asarray(num_evaluations, zero.dtype), status)
     _, samples, progress, state = jax.lax.while_loop(unfinished, step, (first, samples, progress, state))
+    samples = jax.tree.map(lambda leaf: leaf[:num_samples], samples)
     has_failed = is_fatal(progress.status)
     status = progress.status | flag(
         (progress.num_accepted < num_samples) & ~has_failed, Status.BUDGET_EXHAUSTED
@@ -133,32 +137,31 @@ def _keep(
     samples: PyTree, filled: Array, proposals: PyTree, is_accepted: Array
 ) -> tuple[PyTree, Array, Array]:
     """Append the accepted proposals; also count those that fitted, and the proposals that it took."""
-    capacity, size = jax.tree.leaves(samples)[0].shape[0], len(is_accepted)
+    capacity, size = jax.tree.leaves(samples)[0].shape[0] - 1, len(is_accepted)
     if capacity == 1:
-        first = jnp.min(jnp.where(is_accepted, jnp.arange(size), size))
+        first = jnp.min(jnp.where(is_accepted, jnp.arange(size, dtype=jnp.int32), size))
         samples = select(first < size, jax.tree.map(lambda x: x[first][None], proposals), samples)
         return samples, (first < size).astype(jnp.int32), first + 1
-    rank = running_count(is_accepted)
-    slots = jnp.where(is_accepted, filled + rank - 1, capacity)
-    samples = jax.tree.map(
-        lambda kept, new: kept.at[slots].set(new, mode="drop", wrap_negative_indices=False),
-        samples,
-        proposals,
-    )
-    room = capacity - filled
+    rank, room = running_count(is_accepted), capacity - filled
+    # The rest go to a spare slot, since skipping them would cost a mispredicted branch each.
+    slots = jnp.where(is_accepted & (rank <= room), filled + rank - 1, capacity)
+    samples = jax.tree.map(lambda kept, new: kept.at[slots].set(new, **IN_RANGE), samples, proposals)
     return samples, jnp.minimum(rank[-1], room), jnp.sum(rank < room, dtype=jnp.int32) + 1
 
 
-def running_count(holds: Array) -> Array:
-    """The cumulative sum of booleans. A CPU is several times faster at counting the bits of packed words."""
-    if not backend.on_cpu() or len(holds) < 256:
-        return jnp.cumsum(holds, dtype=jnp.int32)
-    place = jnp.arange(32, dtype=jnp.uint32)[None]
-    rows = jnp.pad(holds, (0, -len(holds) % 32)).reshape(-1, 32)
-    words = jnp.sum(rows.astype(jnp.uint32) << place, axis=1, dtype=jnp.uint32, keepdims=True)
-    totals = jax.lax.population_count(words)
-    counts = jnp.cumsum(totals, axis=0) - totals + jax.lax.population_count(words << (31 - place))
-    return counts.astype(jnp.int32).ravel()[: len(holds)]
+def running_count(counts: Array) -> Array:
+    """The cumulative sum of booleans or small integers.
+
+    On a CPU a product with a triangular matrix is several times faster than `cumsum`, and as exact.
+    """
+    if not backend.on_cpu():
+        return jnp.cumsum(counts, dtype=jnp.int32)
+    width = min(len(counts), 32)
+    rows = jnp.pad(counts, (0, -len(counts) % width)).reshape(-1, width).astype(jnp.float32)
+    sums = jnp.matmul(rows, np.tri(width, dtype=np.float32).T, precision="highest").astype(jnp.int32)
+    if len(sums) > 1:
+        sums += (running_count(sums[:, -1]) - sums[:, -1])[:, None]
+    return sums.ravel()[: len(counts)]
 
 
 def first_indices(holds: Array, count: int) -> Array:
@@ -171,13 +174,13 @@ def first_indices(holds: Array, count: int) -> Array:
     return width * row + jnp.sum(ranks[row] <= wanted, axis=1, dtype=jnp.int32)
 
 
-def stored(round_index: Array, size: int, compute: Callable[[], T]) -> T:
-    """`compute()`, for a block of `size` proposals, written to memory once.
+def stored(round_index: Array, compute: Callable[[], T]) -> T:
+    """`compute()`, written to memory once.
 
     XLA's CPU compiler would otherwise repeat the work inside each consumer, random bits included, and without
     vector instructions wherever the consumer also gathers. It does not fuse across a conditional.
     """
-    if not backend.on_cpu() or size < 64:
+    if not backend.on_cpu():
         return compute()
     compute = jax.jit(compute)
     shapes = jax.eval_shape(compute)
