@@ -1,0 +1,63 @@
+import jax.numpy as jnp
+
+from benchmarks.calibration.trial import Trial
+from jmc import mcmc
+from jmc.distributions import Laplace, Normal
+from jmc.problems import eight_schools
+
+
+def normal(x):
+    return -0.5 * x**2
+
+
+def two_modes(x):
+    return jnp.logaddexp(normal(x - 8), normal(x + 8))
+
+
+def mean_of(kernel, start, fn=lambda x: x, **sizes):
+    return lambda key: mcmc.sample(key, kernel, start, **{"num_warmup": 200, **sizes}).expectation(fn)
+
+
+def reweighted(key):
+    chains = mcmc.sample(key, mcmc.random_walk(normal, 2.4), 0.0, num_samples=1000, num_warmup=50)
+    return chains.reweight(lambda x: normal(x - 1)).expectation(lambda x: x)
+
+
+SWEEP = mcmc.gibbs(
+    lambda p: normal(p["x"]) + normal(p["y"] - p["x"]),
+    {"x": mcmc.metropolis_block(), "y": mcmc.exact_block(lambda key, p: Normal(p["x"], 1.0).sample(key))},
+)
+WALK = mcmc.random_walk(normal, 2.4)
+CREEP = mcmc.random_walk(normal, 0.5)
+STUCK = mcmc.random_walk(two_modes, 2.4)
+
+TRIALS = [
+    Trial("random walk, 4 chains: normal mean", mean_of(WALK, 3.0, num_samples=500), 0.0, quick=True),
+    Trial("random walk, tuned: eight schools", eight_schools, eight_schools.answer()["value"]),
+    Trial("random walk, 256 short chains", mean_of(CREEP, 3.0, num_samples=10, num_chains=256, thin=10), 0.0),
+    Trial("MALA, tuned: normal variance", mean_of(mcmc.mala(normal), 3.0, jnp.square, num_samples=1000), 1.0),
+    Trial(
+        "independence sampler: P(Z > 1)",
+        mean_of(mcmc.independent(normal, Laplace(0.0, 1.0)), 0.0, lambda x: x > 1, num_samples=500),
+        0.15865525,
+    ),
+    Trial(
+        "Metropolis-Hastings: normal mean",
+        mean_of(mcmc.metropolis_hastings(normal, lambda x: Normal(x / 2 + 0.5, 1.5)), 0.0, num_samples=500),
+        0.0,
+    ),
+    Trial("Gibbs sweep: normal mean", mean_of(SWEEP, {"x": 0.0, "y": 0.0}, lambda p: p["y"], num_samples=1000), 0.0),
+    Trial("reweighted chains: another prior", reweighted, 0.5),
+    Trial(
+        "4 chains in two modes",
+        mean_of(STUCK, jnp.array([-8.0, 8.0, 8.0, 8.0]), num_samples=200, num_warmup=0),
+        sound=False,
+        quick=True,
+    ),
+    Trial("4 chains with tiny steps", mean_of(mcmc.random_walk(normal, 0.05), 0.0, num_samples=1000), sound=False),
+    Trial(
+        "256 short chains, too little warm-up",
+        mean_of(CREEP, 3.0, num_samples=10, num_chains=256, num_warmup=10, thin=10),
+        sound=False,
+    ),
+]
