@@ -46,7 +46,11 @@ TRIALS = [
         mean_of(mcmc.metropolis_hastings(normal, lambda x: Normal(x / 2 + 0.5, 1.5)), 0.0, num_samples=500),
         0.0,
     ),
-    Trial("Gibbs sweep: normal mean", mean_of(SWEEP, {"x": 0.0, "y": 0.0}, lambda p: p["y"], num_samples=1000), 0.0),
+    Trial(
+        "Gibbs sweep: normal mean",
+        mean_of(SWEEP, {"x": 0.0, "y": 0.0}, lambda p: p["y"], num_samples=1000),
+        0.0,
+    ),
     Trial("reweighted chains: another prior", reweighted, 0.5),
     Trial(
         "4 chains in two modes",
@@ -54,7 +58,11 @@ TRIALS = [
         sound=False,
         quick=True,
     ),
-    Trial("4 chains with tiny steps", mean_of(mcmc.random_walk(normal, 0.05), 0.0, num_samples=1000), sound=False),
+    Trial(
+        "4 chains with tiny steps",
+        mean_of(mcmc.random_walk(normal, 0.05), 0.0, num_samples=1000),
+        sound=False,
+    ),
     Trial(
         "256 short chains, too little warm-up",
         mean_of(CREEP, 3.0, num_samples=10, num_chains=256, num_warmup=10, thin=10),

@@ -45,7 +45,14 @@ def kernels(form, logdensity, scale):
 
 def run_jmc(kernel, start, chains, steps, thin, key):
     return mcmc.sample(
-        key, kernel, start, num_samples=steps // thin, num_chains=chains, num_warmup=0, thin=thin, per_chain=False
+        key,
+        kernel,
+        start,
+        num_samples=steps // thin,
+        num_chains=chains,
+        num_warmup=0,
+        thin=thin,
+        per_chain=False,
     ).samples
 
 
@@ -91,7 +98,13 @@ def step_cost(form, name, target, chains, key, goal, *, steps=None, thin=None, e
     check_ours, check_theirs = partial(verify, chain_axis=0), partial(verify, chain_axis=1)
     entries = [
         Entry("jmc", partial(run_jmc, ours, start, chains, steps, thin), (key,), check_ours),
-        Entry("BlackJAX", partial(run_blackjax, theirs, start, chains, steps, thin), (key,), check_theirs, target=goal),
+        Entry(
+            "BlackJAX",
+            partial(run_blackjax, theirs, start, chains, steps, thin),
+            (key,),
+            check_theirs,
+            target=goal,
+        ),
     ]
     if extras:
         longer = partial(run_jmc, ours, start, chains, 10 * steps, 10 * thin)
@@ -117,13 +130,20 @@ def effective_draws(name):
 
     def ours(kernel, chains, draws, thin):
         return lambda key: (
-            mcmc.sample(key, kernel(logdensity), start, num_samples=draws, num_chains=chains, thin=thin).samples
+            mcmc.sample(
+                key, kernel(logdensity), start, num_samples=draws, num_chains=chains, thin=thin
+            ).samples
         )
 
     def nuts(key):
         kernel = NUTS(potential_fn=lambda p: -logdensity(p), dense_mass=name != "eight_schools")
         sampler = MCMC(
-            kernel, num_warmup=1000, num_samples=5000, num_chains=4, chain_method="vectorized", progress_bar=False
+            kernel,
+            num_warmup=1000,
+            num_samples=5000,
+            num_chains=4,
+            chain_method="vectorized",
+            progress_bar=False,
         )
         sampler.run(key, init_params=jax.tree.map(lambda leaf: jnp.stack([leaf] * 4), start))
         return sampler.get_samples(group_by_chain=True)
@@ -133,7 +153,9 @@ def effective_draws(name):
     def ensemble():
         random = np.random.RandomState(0)
         sampler = emcee.EnsembleSampler(64, vector.size, lambda x: np.asarray(densities(x)), vectorize=True)
-        sampler.run_mcmc(emcee.State(0.1 * random.randn(64, vector.size), random_state=random.get_state()), 5000)
+        sampler.run_mcmc(
+            emcee.State(0.1 * random.randn(64, vector.size), random_state=random.get_state()), 5000
+        )
         return jax.vmap(jax.vmap(unravel))(sampler.get_chain(discard=1000, thin=4).swapaxes(0, 1).astype("f"))
 
     def entry(title, fn, *args):

@@ -13,6 +13,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jmc.core import backend
 from jmc.core.status import Status
 from jmc.core.trees import PyTree
+from jmc.core.unrolling import unrolled
 from jmc.mcmc.kernel import Info, Kernel, State
 
 # A block of noise serves at most this many steps. More would save nothing, and would cost memory under vmap.
@@ -110,7 +111,7 @@ class Ensemble:
 
     def move(self, noise: PyTree, states: PyTree) -> tuple[PyTree, Info]:
         """One step of every chain."""
-        return jax.vmap(self.kernel.move, (-1, self._axes), (self._axes, 0))(noise, states)
+        return jax.vmap(unrolled(self.kernel.move), (-1, self._axes), (self._axes, 0))(noise, states)
 
     def block_steps(self) -> int:
         """How many steps' noise to draw at once."""

@@ -10,7 +10,9 @@ from jmc.core.status import MESSAGES
 
 
 def estimate(status=0, **fields):
-    return jmc.Estimate(jnp.array(1.0), jnp.array(0.5), jnp.array(100), jnp.array(25.0), jnp.array(status), **fields)
+    return jmc.Estimate(
+        jnp.array(1.0), jnp.array(0.5), jnp.array(100), jnp.array(25.0), jnp.array(status), **fields
+    )
 
 
 @pytest.mark.parametrize("df", [1.0, 7.0, np.inf])

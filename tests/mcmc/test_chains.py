@@ -79,7 +79,7 @@ def test_to_arviz(chains):
 def test_reweighting_to_another_prior_allows_for_autocorrelation(chains):
     estimate = chains.reweight(lambda p: 0.3 * p["z"][0]).expectation(lambda p: p["z"][0])
     assert estimate.status == 0 and abs(estimate.value - 0.3) < 4 * estimate.stderr
-    assert estimate.stderr == pytest.approx(chains.expectation().stderr["z"][0], rel=0.3)
+    assert estimate.stderr == pytest.approx(float(chains.expectation().stderr["z"][0]), rel=0.3)
 
 
 def test_methods_of_many_runs(chains):

@@ -112,7 +112,7 @@ def test_our_kernels_run_under_blackjax(key):
         )
         x = jnp.exp(states.position[None, :, 0])
         assert abs(x.mean() - 3) < 4 * jmc.diagnostics.mcse(x)
-        assert infos.is_accepted.mean() == pytest.approx(infos.acceptance_rate.mean(), abs=0.015)
+        assert abs(infos.is_accepted.mean() - infos.acceptance_rate.mean()) < 0.015
 
 
 def test_blackjax_nuts_runs_under_sample_and_continues(key):

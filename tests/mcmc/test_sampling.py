@@ -88,7 +88,7 @@ def test_nan_densities_are_rejected_counted_and_flagged(key):
     kernel = mcmc.random_walk(lambda x: jnp.log(x) - x, 2.0)
     chains = mcmc.sample(key, kernel, 1.0, num_samples=5000, num_warmup=0)
     assert chains.status == Status.NAN_DENSITY and np.all(chains.samples > 0)
-    chance = np.mean(jax.scipy.stats.norm.cdf(-chains.samples / 2))
+    chance = float(np.mean(jax.scipy.stats.norm.cdf(-chains.samples / 2)))
     assert chains.num_nan.sum() == pytest.approx(20_000 * chance, abs=4 * np.sqrt(20_000 * chance))
     estimate = chains.expectation()
     assert estimate.status == Status.NAN_DENSITY and abs(estimate.value - 2) < 4 * estimate.stderr
