@@ -8,6 +8,7 @@ from typing import Any, ClassVar, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -58,14 +59,11 @@ class Distribution:
         except ValueError:
             shapes = ", ".join(f"{name} {array.shape}" for name, array in arrays.items())
             raise ValueError(f"the parameters' shapes do not broadcast: {shapes}") from None
-        with staying_concrete(arrays):
-            assign(self, **{name: jnp.broadcast_to(array, shape) for name, array in arrays.items()})
+        assign(self, **{name: _broadcast(array, shape) for name, array in arrays.items()})
 
     def _parameters(self) -> list[Array]:
         """The parameters, NaN where invalid."""
-        values = [(getattr(self, name), domain) for name, domain in self._domains.items()]
-        with staying_concrete(self):
-            return [nan_unless(domain.holds(value), value) for value, domain in values]
+        return [within(domain, getattr(self, name)) for name, domain in self._domains.items()]
 
     def _with(self, x: ArrayLike) -> list[Array]:
         """`x` and the parameters, as floats of one rank."""
@@ -95,19 +93,32 @@ def checked_floats(
     domains: dict[str, Domain], parameters: dict[str, Parameter], dtype: Any = None
 ) -> dict[str, Array]:
     """The parameters as arrays of one float dtype, after checking the concrete ones."""
-    arrays = {}
+    values: dict[str, Any] = {}
     for name, value in parameters.items():
         known = concrete(value)
         if known is not None and known.dtype.kind not in "biufV":
             raise TypeError(f"{name} must be a real number or an array of them; got {value!r}")
-        with staying_concrete(value):
-            arrays[name] = jnp.asarray(value)
-    dtype = float_dtype(*arrays.values()) if dtype is None else dtype
-    for name, array in arrays.items():
-        with staying_concrete(array):
-            arrays[name] = jnp.asarray(array, dtype)
+        is_list = isinstance(value, Sequence)
+        values[name] = (jnp.asarray(value) if known is None else known) if is_list else value
+    dtype = float_dtype(*values.values()) if dtype is None else dtype
+    arrays = {}
+    for name, value in values.items():
+        known = concrete(value)
+        with np.errstate(over="ignore"), staying_concrete(value):
+            arrays[name] = jnp.asarray(value, dtype) if known is None else jax.device_put(known.astype(dtype))
         require(domains[name].holds, f"{name} must be {domains[name].description}", **{name: arrays[name]})
     return arrays
+
+
+def within(domain: Domain, x: Array) -> Array:
+    """`x`, but NaN where it is outside the domain. A valid constant stays a constant."""
+    known = concrete(x)
+    return x if known is not None and np.all(domain.holds(known)) else nan_unless(domain.holds(x), x)
+
+
+def _broadcast(x: Array, shape: tuple[int, ...]) -> Array:
+    with staying_concrete(x):
+        return x if x.shape == shape else jnp.broadcast_to(x, shape)
 
 
 def check_shape(sample_shape: SampleShape) -> tuple[int, ...]:

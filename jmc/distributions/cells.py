@@ -73,16 +73,13 @@ def partition(
     logdensity: Callable[[Array], Array], low: Array, high: Array, points: Array, num_cells: int
 ) -> Array:
     """The sorted edges of `num_cells - 2` cells between finite ends. `num_cells` is a power of two."""
-    num_rounds = 64 if is_double(low) else 32
-    batch = num_cells // (4 * num_rounds)
-    num_first = num_cells // 4 - 2
+    num_rounds = 80 if is_double(low) else 40
+    num_first = num_cells // 16 - 2
+    batch = 5 * num_cells // (16 * num_rounds)
     # At first the cells are even near 0, and then grow ever faster than geometrically.
     start, stop = jnp.arcsinh(jnp.arcsinh(jnp.stack([low, high])) / 4)
     inner = jnp.sinh(4 * jnp.sinh(jnp.linspace(start, stop, num_first + 1 - points.size)[1:-1]))
     edges = jnp.sort(jnp.clip(jnp.concatenate([low[None], inner, points, high[None]]), low, high))
-
-    def assess(left: Array, right: Array) -> Array:
-        return jnp.stack([left, right, _urgency(logdensity, left, right, low, high)])
 
     def split(cells: Array, free: Array) -> tuple[Array, None]:
         _, worst = jax.lax.top_k(cells[2].astype(jnp.float32), batch)
@@ -90,11 +87,13 @@ def partition(
         first, last = rank_of(cells[0, worst]), rank_of(cells[1, worst])
         quarter = jnp.maximum((last >> 2) - (first >> 2) - 1, 0)
         cuts = float_of(jnp.stack([first, first + quarter, first + 2 * quarter, last - quarter, last]))
-        slots = jnp.concatenate([worst, free])
-        return cells.at[:, slots].set(assess(cuts[:-1].ravel(), cuts[1:].ravel())), None
+        left, right = cuts[:-1].ravel(), cuts[1:].ravel()
+        parts = jnp.stack([left, right, _urgency(logdensity, left, right, low, high)])
+        return cells.at[:, jnp.concatenate([worst, free])].set(parts), None
 
-    spare = jnp.broadcast_to(jnp.stack([high, high, -jnp.inf])[:, None], (3, 3 * batch * num_rounds))
-    cells = jnp.concatenate([assess(edges[:-1], edges[1:]), spare], axis=1)
+    # The rows hold each cell's ends and urgency. The first cells are split unseen, and spare ones never.
+    edges = jnp.pad(edges, (0, 3 * batch * num_rounds), mode="edge")
+    cells = jnp.stack([edges[:-1], edges[1:], jnp.where(edges[:-1] < edges[1:], jnp.inf, -jnp.inf)])
     free = jnp.arange(num_first, num_cells - 2, dtype=jnp.int32).reshape(num_rounds, 3 * batch)
     cells, _ = jax.lax.scan(split, cells, free)
     return jnp.append(jnp.sort(cells[0]), high)
@@ -117,7 +116,7 @@ def _urgency(
     peak = jnp.max(jnp.where(jnp.all(drops >= 0, axis=0), here + rise, here), axis=0)
     urgency = jnp.log(error) + 0.7 * (peak + jnp.log(right - left))
     is_divisible = (rank_of(right) >> 2) - (rank_of(left) >> 2) > 1
-    return jnp.where(is_divisible & ~jnp.isnan(urgency), urgency, -jnp.inf)
+    return jnp.where(is_divisible & ~jnp.isnan(urgency), jnp.minimum(urgency, 1e30), -jnp.inf)
 
 
 def _fractions(like: Array) -> Array:

@@ -150,7 +150,9 @@ def checked_weights(name: str, weights: Parameter) -> Array:
 def normalized(weights: Array) -> Array:
     """Weights that sum to 1 along the last axis; all NaN if any is invalid or all are zero."""
     weights = nan_unless(NON_NEGATIVE.holds(weights), weights)
-    weights = weights / jax.lax.stop_gradient(jnp.max(weights, axis=-1, keepdims=True))
+    # Scaled so that neither the sum nor its reciprocal leaves the range of floats.
+    largest = jax.lax.stop_gradient(jnp.max(weights, axis=-1, keepdims=True))
+    weights = weights / jnp.minimum(largest, jnp.finfo(weights.dtype).max ** 0.75)
     return weights / jnp.sum(weights, axis=-1, keepdims=True)
 
 

@@ -26,8 +26,17 @@ from jmc.distributions.base import (
     unless_nan,
 )
 from jmc.distributions.incomplete import BETA, GAMMA
-from jmc.distributions.retry import first_accepted
-from jmc.distributions.special import deviance, log1p_remainder, log_ratio
+from jmc.distributions.retry import first_accepted, next_key
+from jmc.distributions.special import deviance, is_double, log1p_remainder, log_ratio
+
+# For large a, a draw's derivative in a tends to r log(r) / (r - 1), where r = x / a. In float32 this minimax
+# fit supplies the rest for a >= 1, with a relative error of 3e-5, at a tenth of the cost of quadrature.
+_SLOPE_CORRECTION = (
+    (0.00955493, 0.0164845, 0.00605892, 0.00205236, -0.00842579, -0.00551804, 0.00511573),
+    (-0.0465504, -0.0621849, -0.00998792, 0.00258085, 0.0387208, 0.00254777, -0.0264953),
+    (0.0703379, 0.0492766, -0.0130827, 0.0139109, -0.0372459, 0.0834396, 0.0353915),
+    (-0.0620263, -0.0439546, -0.0664191, 0.0184605, 0.268037, -0.00416039, 0.333171),
+)
 
 
 def standard_gamma(key: Array, shape: noise.Shape, a: Array) -> tuple[Array, Array]:
@@ -41,15 +50,16 @@ def standard_gamma(key: Array, shape: noise.Shape, a: Array) -> tuple[Array, Arr
 
 @functools.partial(jax.jit, static_argnums=(1, 3))
 def _standard_gamma(key: Array, shape: noise.Shape, a: Array, may_be_small: bool) -> tuple[Array, Array]:
-    key, boost_key = jax.random.split(key)
     is_valid = POSITIVE.holds(a)
     raised = jnp.where(is_valid, jnp.where(a < 1, a + 1, a), 1.0)
-    draws = first_accepted(key, _marsaglia_tsang, shape, jax.lax.stop_gradient(raised))
+    draws = first_accepted(
+        next_key(key) if may_be_small else key, _marsaglia_tsang, shape, jax.lax.stop_gradient(raised)
+    )
     draws, raised, a = aligned(draws, raised, nan_unless(is_valid, a))
     draws = nan_unless(~jnp.isnan(a), _reparameterized(draws, raised))
     if not may_be_small:
         return draws, jnp.zeros_like(a)
-    return draws, noise.exponential(boost_key, shape, a.dtype) * jnp.where(a >= 1, 0.0, -1 / a)
+    return draws, noise.exponential(key, shape, a.dtype) * jnp.where(a >= 1, 0.0, -1 / a)
 
 
 def _marsaglia_tsang(key: Array, shape: noise.Shape, a: Array) -> Array:
@@ -74,7 +84,15 @@ def _reparameterized(draws: Array, a: Array) -> Array:
 @_reparameterized.defjvp
 def _reparameterized_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
     x, a = _reparameterized(*primals), primals[1]
-    return x, x * (1 / a + incomplete.drift(GAMMA, jnp.log(x / a), (a,), 0)) * tangents[1]
+    if is_double(x):
+        return x, x * (1 / a + incomplete.drift(GAMMA, jnp.log(x / a), (a,), 0)) * tangents[1]
+    ratio = x / a
+    t = ratio - 1
+    is_near = jnp.abs(t) < 0.01
+    limit = jnp.where(is_near, 1 + t / 2 - t * t / 6, ratio * jnp.log(ratio) / jnp.where(is_near, 1.0, t))
+    v = 1 - 2 / (1 + jnp.sqrt(ratio))
+    correction = noise.horner([noise.horner(row, v) for row in _SLOPE_CORRECTION], 1 / a)
+    return x, (limit + ratio / (a + x) * correction) * tangents[1]
 
 
 def _at_edge(exponent: Array, density: Array) -> Array:

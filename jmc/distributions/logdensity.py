@@ -65,8 +65,8 @@ def from_logdensity(
     if size & (size - 1):
         raise ValueError(f"num_cells must be a power of two; got {size}")
     hints = checked_floats({"points": REAL}, {"points": points}, low.dtype)["points"]
-    if hints.size > size // 8:
-        raise ValueError(f"points may hold at most num_cells / 8 = {size // 8} numbers; got {hints.size}")
+    if hints.size > size // 32:
+        raise ValueError(f"points may hold at most num_cells / 32 = {size // 32} numbers; got {hints.size}")
     tolerance = (1e-9 if is_double(low) else 1e-4) if tolerance is None else tolerance
     require(POSITIVE.holds, "tolerance must be positive", tolerance=tolerance)
     logdensity = Closure.of(scalar_valued("logdensity_fn", logdensity_fn), low.dtype)
@@ -93,7 +93,7 @@ def _tabulate(
     is_valid, is_empty = (low < high) & jnp.all(jnp.isfinite(points)), ~(jnp.sum(kept) > 0)
     total = nan_unless(is_valid & ~is_empty & jnp.all(jnp.isfinite(remote)), jnp.sum(masses))
     masses = masses / total
-    before, after = (jnp.pad(running_total(m)[:-1], (1, 0)) for m in (masses, masses[::-1]))
+    before, after = jnp.pad(running_total(jnp.stack([masses, masses[::-1]]))[:, :-1], ((0, 0), (1, 0)))
 
     # Signed errors, so that noise in the log-density cancels here as it does in the CDF.
     drift = jnp.cumsum(areas * fit.quadrature_error)
@@ -193,7 +193,8 @@ def _is_parted(edges: Array, heights: Array, cdf: Array) -> Array:
     tail = jnp.minimum(level, 1 - level)
     halfway = edges[jnp.searchsorted(cdf, jnp.where(level < 0.5, tail / 2, 1 - tail / 2))]
     mean_height = jnp.log(tail / (jnp.abs(halfway - edges[:-1]) + jnp.diff(edges)))
-    peaks = jnp.minimum(jax.lax.cummax(heights), jax.lax.cummax(heights, reverse=True))
+    from_left, from_right = jax.lax.cummax(jnp.stack([heights, heights[::-1]]), axis=1)
+    peaks = jnp.minimum(from_left, from_right[::-1])
     return jnp.any((heights < jnp.minimum(peaks, mean_height) - math.log(1e4)) & (tail > 1e-6))
 
 

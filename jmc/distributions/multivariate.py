@@ -1,5 +1,8 @@
 """Distributions of correlated vectors: loc + L Z, where L is a Cholesky factor."""
 
+import functools
+import math
+import operator
 from typing import Any
 
 import jax
@@ -22,11 +25,13 @@ from jmc.distributions.base import (
     aligned,
     check_shape,
     checked_floats,
+    clamp,
     nan_unless,
     staying_concrete,
+    within,
 )
 from jmc.distributions.gamma import standard_gamma
-from jmc.distributions.special import LOG_ROOT_TWO_PI, bounded_exp, log_gamma_ratio
+from jmc.distributions.special import LOG_ROOT_TWO_PI, log_gamma_ratio
 
 
 @pytree
@@ -62,8 +67,8 @@ class MultivariateNormal(Distribution):
 
     def log_prob(self, x: ArrayLike) -> Array:
         """The log-density of each vector along the last axis."""
-        z, log_determinant = whiten(x, self.mean, self.scale_tril)
-        return -0.5 * jnp.sum(z * z, axis=-1) - (log_determinant + z.shape[-1] * LOG_ROOT_TWO_PI)
+        squares, log_determinant = mahalanobis(x, self.mean, self.scale_tril)
+        return -0.5 * squares - (log_determinant + self.mean.shape[-1] * LOG_ROOT_TWO_PI)
 
     def _from_uniforms(self, u: Array) -> Array:
         return colour(ndtri(u), self.mean, self.scale_tril)
@@ -105,23 +110,23 @@ class MultivariateStudentT(Distribution):
         with staying_concrete(self.df):
             half = self.df / 2
         draws, boost, half = aligned(*standard_gamma(gamma_key, shape[:-1], half), half)
-        stretch = bounded_exp(0.5 * (jnp.log(half / draws) - boost))
+        log_stretch = 0.5 * (jnp.log(half / draws) - boost)
+        stretch = jnp.exp(clamp(log_stretch, -jnp.inf, 0.5 * math.log(jnp.finfo(half.dtype).max) + 16))
         z = noise.normal(normal_key, shape, self.loc.dtype)
         return colour(z * stretch[..., None], self.loc, self.scale_tril)
 
     def log_prob(self, x: ArrayLike) -> Array:
         """The log-density of each vector along the last axis."""
-        z, log_determinant = whiten(x, self.loc, self.scale_tril)
-        # Far out, where the 1 no longer counts, a larger unit keeps the squares finite.
-        largest = jax.lax.stop_gradient(jnp.max(jnp.abs(z), axis=-1))
-        unit = jnp.where((largest > 1e15) & (largest < jnp.inf), largest * 1e-12, 1.0)
-        squares = jnp.sum(jnp.square(z / unit[..., None]), axis=-1)
-        squares, df = aligned(squares, nan_unless(POSITIVE.holds(self.df), self.df))
-        growth = jnp.log1p(squares / df) + 2 * jnp.log(unit)
-        d = z.shape[-1]
-        return (
-            log_gamma_ratio(df / 2, d / 2) - d * LOG_ROOT_TWO_PI - log_determinant - 0.5 * (df + d) * growth
-        )
+        # Measured in a large unit, the squares stay finite however heavy the tails.
+        d, unit = self.loc.shape[-1], 2.0**32
+        squares, log_determinant = mahalanobis(x, self.loc, self.scale_tril, unit)
+        squares, df = aligned(squares, within(POSITIVE, self.df))
+        ratio = squares / df
+        is_huge = ratio > 1e16
+        growth = jnp.log1p(jnp.where(is_huge, ratio, ratio * unit**2))
+        growth = jnp.where(is_huge, growth + 2 * math.log(unit), growth)
+        log_peak = log_gamma_ratio(df / 2, d / 2) - d * LOG_ROOT_TWO_PI - log_determinant
+        return log_peak - 0.5 * (df + d) * growth
 
 
 def factorize(**arguments: Parameter) -> tuple[Array, Array]:
@@ -155,18 +160,30 @@ def gram(factor: Array) -> Array:
 def colour(z: Array, loc: Array, factor: Array) -> Array:
     """loc + L z for each vector along the last axis."""
     spread = jnp.einsum("...ij,...j->...i", jnp.tril(factor), z, precision="highest")
-    spread, loc = aligned(spread, nan_unless(REAL.holds(loc), loc))
+    spread, loc = aligned(spread, within(REAL, loc))
     return loc + spread
 
 
-def whiten(x: ArrayLike, loc: Array, factor: Array) -> tuple[Array, Array]:
-    """The z for which x = loc + L z, and log |det L|."""
-    if jnp.shape(jnp.asarray(x))[-1:] != loc.shape[-1:]:
-        raise ValueError(f"x must have a last axis of length {loc.shape[-1]}; got shape {np.shape(x)}")
-    x, loc = aligned(x, nan_unless(REAL.holds(loc), loc))
-    offsets, batch = x - loc, factor.shape[:-2]
-    columns = jnp.moveaxis(offsets.reshape(-1, *batch, x.shape[-1]), 0, -1)
-    z = solve_triangular(factor.astype(x.dtype), columns, lower=True)
-    z = jnp.moveaxis(z, -1, 0).reshape(offsets.shape)
+def mahalanobis(x: ArrayLike, loc: Array, factor: Array, unit: float = 1.0) -> tuple[Array, Array]:
+    """|z / unit|^2 for the z at which x = loc + L z, and log |det L|."""
+    x, d = jnp.asarray(x), loc.shape[-1]
+    if x.shape[-1:] != (d,):
+        raise ValueError(f"x must have a last axis of length {d}; got shape {x.shape}")
+    x, loc = aligned(x, within(REAL, loc))
+    offsets, factor = (x - loc) * (1 / unit), factor.astype(x.dtype)
+    if d <= 12:
+        # Forward substitution, written out so that it fuses. A call to LAPACK costs ten times as much here.
+        lower = jnp.expand_dims(factor, tuple(range(x.ndim + 1 - factor.ndim)))
+        z: list[Array] = []
+        for i in range(d):
+            rest = functools.reduce(
+                operator.sub, [lower[..., i, j] * z[j] for j in range(i)], offsets[..., i]
+            )
+            z.append(rest * (1 / lower[..., i, i]))
+        squares = functools.reduce(operator.add, [coordinate * coordinate for coordinate in z])
+    else:
+        columns = jnp.moveaxis(offsets.reshape(-1, *factor.shape[:-2], d), 0, -1)
+        squares = jnp.sum(jnp.square(solve_triangular(factor, columns, lower=True)), axis=-2)
+        squares = jnp.moveaxis(squares, -1, 0).reshape(offsets.shape[:-1])
     log_determinant = jnp.sum(jnp.log(jnp.abs(jnp.diagonal(factor, axis1=-2, axis2=-1))), axis=-1)
-    return z, jnp.broadcast_to(log_determinant, z.shape[:-1])
+    return squares, aligned(squares, log_determinant)[1]

@@ -8,6 +8,7 @@ Each function takes a key, a shape and a dtype, by default the precision in forc
 
 import functools
 import math
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
@@ -49,9 +50,19 @@ def bits(key: Array, shape: Shape = (), dtype: DTypeLike = float) -> Array:
 
 
 def bit_pairs(key: Array, shape: Shape = (), dtype: DTypeLike = float) -> tuple[Array, Array]:
-    """Two independent arrays of random words."""
-    first, second = jax.random.split(key)
-    return bits(first, shape, dtype), bits(second, shape, dtype)
+    """Two independent arrays of random words.
+
+    JAX's generators are block ciphers. `bits` folds each block into one word, while `split` hands over two or
+    more, so reading keys as data halves both the work and the time to compile it.
+    """
+    if (
+        jax.dtypes.canonicalize_dtype(dtype) == jnp.float32
+        and jax.eval_shape(jax.random.key_data, key).size > 1
+    ):
+        words = jax.random.key_data(jax.random.split(key, math.prod(shape)))
+        return words[:, 0].reshape(shape), words[:, 1].reshape(shape)
+    words = bits(key, (2, *shape), dtype)
+    return words[0], words[1]
 
 
 def fine_uniform(key: Array, shape: Shape = (), dtype: DTypeLike = float) -> Array:
@@ -95,7 +106,7 @@ def normal_from(words: Array) -> Array:
     return x * horner(_NUMERATOR, w) / horner(_DENOMINATOR, w)
 
 
-def horner(coefficients: tuple[float, ...], x: Array) -> Array:
+def horner(coefficients: Sequence[float | Array], x: Array) -> Array:
     """The polynomial with these coefficients, highest power first, unrolled so that it fuses."""
     first, second, *rest = coefficients
     return functools.reduce(lambda total, c: total * x + c, rest, first * x + second)

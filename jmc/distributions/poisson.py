@@ -26,7 +26,7 @@ from jmc.distributions.base import (
 from jmc.distributions.bisection import least_integer
 from jmc.distributions.discrete import marked
 from jmc.distributions.incomplete import GAMMA
-from jmc.distributions.retry import first_accepted
+from jmc.distributions.retry import first_accepted, next_key
 from jmc.distributions.special import deviance, is_double, log_ratio
 
 # Rates below this are drawn by inversion, and the others by rejection.
@@ -135,14 +135,11 @@ def _log_pmf(k: Array, rate: Array, excess: Array) -> Array:
 
 @functools.partial(jax.jit, static_argnums=(1, 3, 4))
 def _draw(key: Array, shape: noise.Shape, rate: Array, may_be_small: bool, may_be_large: bool) -> Array:
-    small_key, large_key = jax.random.split(key)
     counts, each = jnp.zeros(shape, int), aligned(jnp.zeros(shape, rate.dtype), rate)[1]
     if may_be_small:
-        counts = _invert(
-            noise.fine_uniform(small_key, shape, rate.dtype), jnp.where(each < _LARGE, each, 0.0)
-        )
+        counts = _invert(noise.fine_uniform(key, shape, rate.dtype), jnp.where(each < _LARGE, each, 0.0))
     if may_be_large:
-        offsets = first_accepted(large_key, _transformed_rejection, shape, rate)
+        offsets = first_accepted(next_key(key), _transformed_rejection, shape, rate)
         counts = jnp.where(each >= _LARGE, jnp.floor(each).astype(int) + offsets.astype(int), counts)
     return marked(counts, each)
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -10,8 +11,19 @@ from jax import Array
 from jmc.distributions.base import aligned
 from jmc.distributions.noise import Shape
 
+T = TypeVar("T")
+
 # Proposals are accepted with probability above 1/2, so the chance of using up the rounds is below 1e-90.
 _MAX_ROUNDS = 512
+
+
+def next_key(key: Array) -> Array:
+    """A key that is independent of any array of under 2^32 words drawn with `key`.
+
+    XLA compiles a `split` again for each of its uses, and a `fold_in` of a loop's counter as twenty hoisted
+    kernels. A chain of these keys compiles in half the time.
+    """
+    return jax.random.fold_in(key, 2**32 - 1)
 
 
 def first_accepted(key: Array, propose: Callable[..., Array], shape: Shape, *parameters: Array) -> Array:
@@ -27,42 +39,38 @@ def first_accepted(key: Array, propose: Callable[..., Array], shape: Shape, *par
         shape: The shape of the result.
         parameters: Valid parameters, all of one shape, which is the end of `shape`.
     """
-    size = math.prod(shape)
-    if size <= 1:
-        return _retry_all(key, propose, shape, parameters)
+    size, own = math.prod(shape), aligned(jnp.zeros(shape, parameters[0].dtype), *parameters)[1:]
+    if size <= 1:  # the plain loop, which compiles `propose` only once
+        unfilled = jnp.full(shape, jnp.nan, parameters[0].dtype)
+        return _repeat(key, lambda key, _: propose(key, shape, *own), jnp.isnan, unfilled)
     rows = min(32, size)
     columns = -(-size // rows)
-    first_key, retry_key = jax.random.split(key)
-    draws = propose(first_key, shape, *aligned(jnp.zeros(shape, parameters[0].dtype), *parameters)[1:])
-    draws = jnp.pad(draws.ravel(), (0, rows * columns - size))
+    draws = jnp.pad(propose(key, shape, *own).ravel(), (0, rows * columns - size))
     row_bits = jnp.uint32(1) << jnp.arange(rows, dtype=jnp.uint32)[:, None]
     empty = jnp.sum(jnp.where(jnp.isnan(draws).reshape(rows, columns), row_bits, 0), 0, jnp.uint32)
 
-    def retry(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        draws, empty, count = state
+    def retry(key: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        draws, empty = state
         lowest = empty & -empty
         # A full group counts 32 bits here, which puts its slot out of range, so its proposal is dropped.
         slots = jax.lax.population_count(lowest - 1).astype(int) * columns + jnp.arange(columns)
         own = [p.reshape(1) if p.size == 1 else p.ravel()[slots % p.size] for p in parameters]
-        proposals = propose(jax.random.fold_in(retry_key, count), (columns,), *own)
-        draws = draws.at[slots].set(proposals, mode="drop", unique_indices=True)
-        return draws, jnp.where(jnp.isnan(proposals), empty, empty ^ lowest), count + 1
+        draws = draws.at[slots].set(propose(key, (columns,), *own), mode="drop", unique_indices=True)
+        # Read back from the array, or XLA would compute each proposal twice.
+        return draws, jnp.where(jnp.isnan(draws.at[slots].get(mode="clip")), empty, empty ^ lowest)
 
-    state = (draws, empty, jnp.int32(0))
-    draws, _, _ = jax.lax.while_loop(lambda state: jnp.any(state[1]) & (state[2] < _MAX_ROUNDS), retry, state)
+    draws, _ = _repeat(next_key(key), retry, lambda state: state[1] != 0, (draws, empty))
     return draws[:size].reshape(shape)
 
 
-def _retry_all(
-    key: Array, propose: Callable[..., Array], shape: Shape, parameters: tuple[Array, ...]
-) -> Array:
-    """The plain loop, for a single draw: it compiles `propose` only once."""
-    draws, *own = aligned(jnp.full(shape, jnp.nan, parameters[0].dtype), *parameters)
+def _repeat(key: Array, step: Callable[[Array, T], T], is_open: Callable[[T], Array], state: T) -> T:
+    """Apply `step` with fresh keys while anything is open."""
 
-    def retry(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        return propose(jax.random.fold_in(key, state[1]), shape, *own), state[1] + 1
+    def advance(carry: tuple[Array, T, Array]) -> tuple[Array, T, Array]:
+        key, state, count = carry
+        return next_key(key), step(key, state), count + 1
 
-    def is_empty(state: tuple[Array, Array]) -> Array:
-        return jnp.any(jnp.isnan(state[0])) & (state[1] < _MAX_ROUNDS)
+    def goes_on(carry: tuple[Array, T, Array]) -> Array:
+        return jnp.any(is_open(carry[1])) & (carry[2] < _MAX_ROUNDS)
 
-    return jax.lax.while_loop(is_empty, retry, (draws, jnp.int32(0)))[0]
+    return jax.lax.while_loop(goes_on, advance, (key, state, jnp.int32(0)))[1]

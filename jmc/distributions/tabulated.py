@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -109,9 +110,12 @@ class Tabulated(Result, Distribution):
     def _quantile(self, lower: Array, upper: Array) -> Array:
         size, is_lower = self._masses.shape[-1], lower < upper
         tail = self._as_float(jnp.where(is_lower, lower, upper))
-        index = jnp.where(is_lower, jnp.int32(0), jnp.int32(size))
-        for bit in reversed(range(size.bit_length() - 1)):
-            index = jnp.where(_take(self._outer, index + 2**bit) < tail, index + 2**bit, index)
+
+        def advance(index: Array, stride: Array) -> tuple[Array, None]:
+            return jnp.where(_take(self._outer, index + stride) < tail, index + stride, index), None
+
+        strides = size >> np.arange(1, size.bit_length(), dtype=np.int32)
+        index, _ = jax.lax.scan(advance, jnp.where(is_lower, jnp.int32(0), jnp.int32(size)), strides)
         cell = jnp.where(is_lower, index, 2 * size - 1 - index)
         level = (tail - _take(self._outer, index)) / _take(self._masses, cell)
         level = _settled(jnp.where(is_lower, level, 1 - level), 0.0, 1.0)
