@@ -236,14 +236,11 @@ def confidence_region(region: Root, *, known: ArrayLike | None = None, ax: "Axes
         raise ValueError("region must be one run for two parameters, with a value of shape (directions, 2)")
     points = np.asarray(region.value, float)
     low, high = (np.asarray(end) for end in region.interval())
-    # Around the middle, in units of the spread, whatever the order of the directions.
-    found = points[np.isfinite(points).all(axis=1)]
-    if len(found):
-        found = found[np.argsort(np.arctan2(*((found - found.mean(axis=0)) * found.std(axis=0)[::-1]).T))]
+    errors = (high - low) / 2
     ax = _axes(ax)
-    (patch,) = ax.fill(*found.T, alpha=0.2, label="region")
-    color = patch.get_facecolor()[:3]
-    ax.errorbar(*points.T, *((high - low) / 2).T[::-1], fmt=".", color=color, linewidth=0.8, label="boundary")
+    (patch,) = ax.fill(*points[np.isfinite(points).all(axis=1)].T, alpha=0.2, label="region")
+    style: dict[str, Any] = {"fmt": ".", "color": patch.get_facecolor()[:3], "linewidth": 0.8}
+    ax.errorbar(points[:, 0], points[:, 1], xerr=errors[:, 0], yerr=errors[:, 1], label="boundary", **style)
     if known is not None:
         ax.plot(*np.asarray(known), "x", color="black", label="known")
     return _finish(ax, region, "parameter 0", "parameter 1")

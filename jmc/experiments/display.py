@@ -99,6 +99,10 @@ def print_summaries(summaries: list[Summary], expected: Status) -> None:
                 [name, *(number(row[c], style) for c, style in formats.items())] for name, row in rows.items()
             )
             print_table(["output", *formats], cells)
+        if summary.only_stored:
+            print(
+                "not summarised:", ", ".join(f"{name} {shape}" for name, shape in summary.only_stored.items())
+            )
         for line in summary.report:
             print(line)
     for bit, (cause, remedy) in MESSAGES.items():

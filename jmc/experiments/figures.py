@@ -15,7 +15,7 @@ from jmc.annealing.results import Optimum
 from jmc.core.results import Estimate
 from jmc.exact.draws import Draws
 from jmc.experiments.errors import InputError
-from jmc.experiments.outputs import named_results
+from jmc.experiments.outputs import interval_names, named_results
 from jmc.experiments.plan import Plan, Point, spell
 from jmc.experiments.program import root_key
 from jmc.experiments.store import Store
@@ -55,12 +55,16 @@ def save(plan: Plan, store: Store) -> list[str]:
 
 
 def _of_all_runs(plan: Plan, folder: pathlib.Path, index: int) -> Iterator[Picture]:
-    """The running mean over the runs of the main output: the first with a known answer, or else the first."""
+    """The running mean over the runs of the main output: for choice, one with a known answer and an interval."""
     point = plan.points[index]
     shapes = {
         n: x for n, x in point.program.shapes.items() if x.size and x.dtype.kind != "c" and n != "status"
     }
-    name = min(shapes, key=lambda name: (name not in point.known, shapes[name].size > 1), default=None)
+    name = min(
+        shapes,
+        key=lambda name: (name not in point.known, not interval_names(name), shapes[name].size > 1),
+        default=None,
+    )
     if name is None or plan.runs < 3:
         return
     element = (0,) * shapes[name].ndim

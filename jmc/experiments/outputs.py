@@ -13,6 +13,8 @@ from jmc.core.results import Result
 from jmc.core.status import Status, flag, union
 from jmc.core.trees import PyTree
 
+_ESTIMATES = {"value", "p_value"}  # what a result's `interval()` is about
+
 
 def named_leaves(tree: PyTree, prefix: str = "", is_leaf: Any = None) -> Iterator[tuple[str, Any]]:
     """Each leaf of a pytree, under its keys joined by dots."""
@@ -37,7 +39,7 @@ def outputs_of(returned: PyTree) -> dict[str, Array]:
 
     def add_result(prefix: str, result: Any) -> None:
         fields = {field: getattr(result, field) for field in (*result.reported, "status")}
-        if hasattr(result, "interval") and "value" in fields:
+        if hasattr(result, "interval") and fields.keys() & _ESTIMATES:
             fields["low"], fields["high"] = result.interval()
         for field, tree in fields.items():
             for name, leaf in named_results(tree, _join(prefix, field)):
@@ -64,9 +66,9 @@ def outputs_of(returned: PyTree) -> dict[str, Array]:
 def interval_names(name: str) -> tuple[str, str] | None:
     """The outputs that would hold the two ends of the interval around `name`."""
     parts = name.split(".")
-    if "value" not in parts:
+    at = next((position for position, part in enumerate(parts) if part in _ESTIMATES), None)
+    if at is None:
         return None
-    at = parts.index("value")
     low, high = (".".join([*parts[:at], end, *parts[at + 1 :]]) for end in ("low", "high"))
     return low, high
 

@@ -32,6 +32,7 @@ class Summary:
         failed: How many set a flag.
         flags: How many set each flag, by its name.
         outputs: The `COLUMNS` of each element of each output; None where one does not apply.
+        only_stored: The shape of each output that is too large to summarise, or is complex.
         report: What the problem has to say about the runs.
     """
 
@@ -40,6 +41,7 @@ class Summary:
     failed: int
     flags: dict[str, int]
     outputs: dict[str, dict[str, Any]]
+    only_stored: dict[str, tuple[int, ...]]
     report: list[str]
 
 
@@ -53,6 +55,7 @@ class Tally:
         self.covered: Any = None
 
     def add(self, values: NDArray[Any], status: NDArray[Any]) -> None:
+        """Take in a batch, less its invalid values."""
         is_valid = np.isfinite(values)
         if values.dtype.kind == "i":  # where -1 marks the invalid value of a failed run
             is_valid &= (values != -1) | (status == 0).reshape(-1, *[1] * len(self.shape))
@@ -67,10 +70,12 @@ class Tally:
         self.most = np.maximum(self.most, values.max(0, where=is_valid, initial=-np.inf))
 
     def add_intervals(self, low: NDArray[Any], high: NDArray[Any]) -> None:
+        """Count the intervals that hold the known answer."""
         covered = ((low <= self.known) & (self.known <= high)).sum(0)
         self.covered = covered if self.covered is None else self.covered + covered
 
     def rows(self, name: str, runs: int) -> Iterator[tuple[str, dict[str, Any]]]:
+        """The label and the `COLUMNS` of each element."""
         for index in np.ndindex(self.shape):
             row: dict[str, Any] = dict.fromkeys(COLUMNS)
             count, mean, squares = int(self.count[index]), float(self.mean[index]), float(self.squares[index])
@@ -121,10 +126,12 @@ def _summarize_point(plan: Plan, folder: pathlib.Path, manifest: dict[str, Any],
                 tallies[name].add_intervals(batch[low], batch[high])
 
     rows = {label: row for name, tally in tallies.items() for label, row in tally.rows(name, plan.runs)}
+    others = [n for n in shapes if n not in tallies and n not in bounds and n.rpartition(".")[2] != "status"]
+    only_stored = {name: shapes[name].shape for name in others}
     report = []
     if plan.problem.report:
         report = plan.problem.report(Experiment(folder, manifest, index), {**plan.defaults, **point.params})
-    return Summary(point.swept, plan.runs, failed, dict(flags), rows, list(report))
+    return Summary(point.swept, plan.runs, failed, dict(flags), rows, only_stored, list(report))
 
 
 def as_csv(summaries: list[Summary]) -> bytes:

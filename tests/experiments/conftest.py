@@ -34,6 +34,10 @@ def estimate(key, error=1.0):
     return jmc.Estimate(value, stderr, 1, stderr, status=0)
 
 
+def test(key):
+    return jmc.Significance(statistic=3.0, p_value=jax.random.uniform(key), stderr=0.1, status=0)
+
+
 def faulty(key):
     u = jax.random.uniform(key)
     return {"u": jnp.where(u < 0.25, jnp.nan, u), "file": jnp.ones(2, jnp.bfloat16)}

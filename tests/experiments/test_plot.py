@@ -49,7 +49,9 @@ def test_envelope_is_the_bound_times_the_proposal(ax, key):
 
 def test_weights_fall_and_leave_out_zeros(ax):
     sample = jmc.WeightedSample(jnp.arange(4.0), jnp.log(jnp.array([1.0, 0.0, 5.0, 2.0])))
-    np.testing.assert_allclose(drawn(plot.weights(sample, ax=ax))["weights"], [[1, 2, 3], [2.5, 1, 0.5]], 1e-6)
+    np.testing.assert_allclose(
+        drawn(plot.weights(sample, ax=ax))["weights"], [[1, 2, 3], [2.5, 1, 0.5]], 1e-6
+    )
 
 
 def test_annealing_path_follows_the_best_of_all_runs(ax):
@@ -65,11 +67,11 @@ def test_root_path_has_a_line_for_each_element(ax):
     np.testing.assert_array_equal(drawn(plot.root_path(root, ax=ax))["b[1]"], [[1, 2], [5, 4]])
 
 
-def test_confidence_region_joins_its_points_in_order(ax):
-    corners = np.array([[0.0, 0.0], [2.0, 30.0], [2.0, 0.0], [np.nan, np.nan], [0.0, 30.0]])
+def test_confidence_region_joins_the_points_that_were_found(ax):
+    corners = np.array([[0.0, 0.0], [2.0, 0.0], [2.0, 30.0], [np.nan, np.nan], [0.0, 30.0]])
     plot.confidence_region(jmc.Root(corners, np.ones((5, 2)) * [0.1, 1], 0), ax=ax)
     x, y = ax.patches[0].get_xy().T
-    assert abs(x[:-1] @ y[1:] - x[1:] @ y[:-1]) / 2 == 60  # the area, which crossed sides would cancel
+    assert abs(x[:-1] @ y[1:] - x[1:] @ y[:-1]) / 2 == 60  # the area
     np.testing.assert_allclose(ax.collections[0].get_segments()[0], [[-0.196, 0], [0.196, 0]], atol=1e-3)
 
 

@@ -75,6 +75,12 @@ def test_coverage_of_a_pytree_estimate(command):
         assert rows["value.b[1]"]["coverage"] == 0
 
 
+def test_coverage_of_a_p_value(command):
+    done = command("run mine.py:test --out out --json", runs=200, **{"known.p_value": 0.5})
+    covers = abs(jmc.load("out")["p_value"] - 0.5) <= 0.1959964
+    assert done.points[0]["outputs"]["p_value"]["coverage"] == covers.mean()
+
+
 def test_failed_runs_are_counted_and_set_the_exit_code(command):
     done = command("run mine.py:faulty --out out", runs=100, batch_size=7)
     stored = jmc.load("out")
@@ -97,7 +103,10 @@ def test_users_text_stays_text(command, folder):
 
 
 def test_outputs_whose_shape_is_swept_are_read_by_point(command):
-    command("run mine:sized --out out", runs=2, **{"sweep.n": [1, 20]})
+    assert (
+        "not summarised: draws (20,)"
+        in command("run mine:sized --out out", runs=2, **{"sweep.n": [1, 20]}).out
+    )
     with pytest.raises(ValueError, match="differs in shape"):
         jmc.load("out")["draws"]
     assert jmc.load("out").at(n=20)["draws"].shape == (2, 20)
