@@ -1,0 +1,185 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from scipy import stats
+
+import jmc
+from jmc import Status
+from jmc.distributions.noise import normal
+
+RUNS = 300
+
+
+def assert_calibrated(roots, answer):
+    """No flags, and errors that are standard normal in units of stderr."""
+    z = (np.asarray(jmc.check(roots).value, float) - answer) / np.asarray(roots.stderr)
+    assert np.all(abs(z.mean(axis=0)) < 0.1 + 4 / len(z) ** 0.5)
+    assert np.all(abs(z.std(axis=0) - 1) < 4 / (2 * len(z)) ** 0.5)
+
+
+@pytest.fixture(scope="module")
+def quantiles():
+    @jax.jit
+    def solve(q, loc, scale, start, sign, low):
+        def below(key, x):
+            return sign * (q - (loc + scale * normal(key) < x))
+
+        def run(key):
+            return jmc.robbins_monro(key, below, start, num_steps=2000, low=low)
+
+        return jmc.replicate(run, jax.random.key(0, impl="philox4x32"), RUNS)
+
+    def with_defaults(q=0.8, loc=0.0, scale=1.0, start=1.0, sign=1.0, low=-np.inf):
+        return solve(q, loc, scale, start, sign, low)
+
+    return with_defaults
+
+
+@pytest.mark.parametrize(
+    "setting", [{}, {"loc": 1e4}, {"scale": 1e-6}, {"scale": 1e8}, {"start": 1e6}, {"low": 0.7}], ids=str
+)
+def test_default_steps_find_a_quantile_from_indicators_at_any_scale(quantiles, setting):
+    assert_calibrated(
+        quantiles(**setting), stats.norm.ppf(0.8, setting.get("loc", 0), setting.get("scale", 1))
+    )
+
+
+@pytest.mark.parametrize("setting", [{"sign": -1.0}, {"q": 1.1}, {"sign": 0.0}, {"low": 1.0}], ids=str)
+def test_a_wrong_sign_or_no_root_is_flagged(quantiles, setting):
+    roots = quantiles(**setting)
+    assert np.mean(roots.status & Status.NOT_CONVERGED != 0) > 0.97
+    assert np.isnan(roots.stderr[roots.status != 0]).all() and not np.any(
+        roots.value < setting.get("low", -np.inf)
+    )
+
+
+def test_traced_faults_give_nan(quantiles):
+    for setting, bit in [({"low": 2.0}, Status.INVALID_START), ({"sign": np.nan}, Status.NOT_FINITE)]:
+        roots = quantiles(**setting)
+        assert np.all(roots.status & bit) and np.isnan(roots.value).all()
+
+
+def test_coupled_pytrees_with_and_without_noise(key):
+    @jax.jit
+    def solve(matrix, answer, noise):
+        def gradient(key, x):
+            y = matrix @ (jnp.stack([x["a"], x["b"][0]]) - answer) + noise * normal(key, (2,))
+            return {"a": y[0], "b": y[1:]}
+
+        def run(key):
+            return jmc.robbins_monro(
+                key, gradient, {"a": 1, "b": np.ones(1)}, num_steps=2000, increasing=True
+            )
+
+        with jax.numpy_rank_promotion("raise"):
+            roots = jmc.replicate(run, key, RUNS)
+        return jmc.Root(
+            *(jnp.column_stack([x["a"], x["b"]]) for x in (roots.value, roots.stderr)), roots.status
+        )
+
+    answer = np.array([30.0, 0.0])
+    for matrix in ([[1, 0.999], [0.999, 1]], [[1, -5], [5, 1]], [[1e2, 0], [1, 1e-3]]):
+        assert_calibrated(solve(np.array(matrix, float), answer, 1.0), answer)
+    np.testing.assert_allclose(
+        jmc.check(solve(np.eye(2) + 0.3, answer, 0.0)).value - answer[None], 0, atol=1e-5
+    )
+    for matrix in ([[1, 2], [2, 1]], [[1, 1], [1, 1]], [[-1, 0], [0, -1]]):  # a saddle, a valley, a peak
+        assert np.all(solve(np.array(matrix, float), answer, 1.0).status & Status.NOT_CONVERGED)
+
+
+def test_the_classical_update_is_exact(key):
+    schedule = optax.exponential_decay(1.9, 10, 0.5)
+
+    def run(sign):
+        return jmc.robbins_monro(
+            key,
+            lambda key, x: sign * (2 - x),
+            0.0,
+            num_steps=21,
+            step_size=schedule,
+            high=3.0,
+            average=False,
+            trace_every=3,
+        )
+
+    path = [0.0]
+    for t in range(21):
+        path.append(min(path[-1] + 1.9 * 0.5 ** (t / 10) * (2 - path[-1]), 3.0))
+    roots = jax.vmap(run)(jnp.array([1.0, -1.0]))
+    np.testing.assert_allclose(roots.trace.position[0], path[3::3], rtol=1e-5)
+    assert roots.value[0] == roots.trace.position[0, -1] and roots.trace.step[0].tolist() == list(
+        range(3, 22, 3)
+    )
+    assert roots.status[1] == Status.NOT_CONVERGED
+
+
+def test_the_t_quantile_with_classical_steps(key):
+    assert_calibrated(jmc.replicate(jmc.problems.get("t_quantile"), key, RUNS), 0.9784723)
+
+
+def smooth(key, x, theta):  # the root is ln(a) - s^2 / 2
+    return theta[0] - jnp.exp(x + theta[1] * normal(key))
+
+
+def indicator(key, x, theta):  # the root is the quantile a / 4 of N(0, s^2)
+    return theta[0] / 4 - (theta[1] * normal(key) < x).astype(float)
+
+
+def mixed(key, x, theta):  # the root is Phi(s) + a / 2, and autodiff sees only the second term
+    return (normal(key) < theta[1]) + theta[0] / 2 - x
+
+
+@pytest.mark.parametrize(
+    ("fn", "differentiate", "exact"),
+    [
+        (smooth, jax.grad, [1 / 3, -0.5]),
+        (smooth, jax.jacfwd, [1 / 3, -0.5]),
+        (indicator, jax.grad, [0.125 / stats.norm.pdf(stats.norm.ppf(0.75)), stats.norm.ppf(0.75)]),
+        (mixed, jax.jacfwd, [0.5, stats.norm.pdf(0.5)]),
+    ],
+    ids=["smooth-reverse", "smooth-forward", "indicator-reverse", "mixed-forward"],
+)
+def test_implicit_derivatives(key, fn, differentiate, exact):
+    @jax.jit
+    def root(theta, key):
+        return jmc.robbins_monro(
+            key, lambda key, x: fn(key, x, theta), 0.5, num_steps=10_000, step_size=0.005
+        ).value
+
+    slopes = np.asarray(jmc.replicate(lambda key: differentiate(root)(jnp.array([3.0, 0.5]), key), key, 16))
+    # A secant is biased by up to about 1% here.
+    assert np.all(abs(slopes.mean(axis=0) - exact) < 4 * slopes.std(axis=0) / 4 + 0.01 * np.abs(exact))
+
+
+def test_derivatives_that_differences_cannot_give_are_refused(key):
+    def root(theta):
+        return jmc.robbins_monro(
+            key, lambda key, x: (normal(key) + theta.sum() > x) - 0.5, 0.0, num_steps=9
+        ).value
+
+    with pytest.raises(TypeError, match="gradient='pathwise'"):
+        jax.eval_shape(jax.grad(root), jnp.zeros(100))
+    with pytest.raises(TypeError, match="second derivative"):
+        jax.eval_shape(jax.hessian(root), jnp.zeros(1))
+
+
+@pytest.mark.parametrize(
+    ("change", "error", "named"),
+    [
+        ({"num_steps": 0}, ValueError, "num_steps"),
+        ({"step_size": -0.1}, ValueError, "step_size"),
+        ({"step_size": optax.sgd(0.1)}, TypeError, "step_size"),
+        ({"low": 1.0, "high": 1.0}, ValueError, "low must be below high"),
+        ({"low": 1.0}, ValueError, "initial_position"),
+        ({"initial_position": np.nan}, ValueError, "initial_position"),
+        ({"noisy_fn": lambda key, x: jnp.zeros(2)}, ValueError, "noisy_fn"),
+        ({"gradient": "score"}, ValueError, "gradient"),
+    ],
+)
+def test_bad_arguments(key, change, error, named):
+    with pytest.raises(error, match=named):
+        jmc.robbins_monro(
+            key, **{"noisy_fn": lambda key, x: -x, "initial_position": 0.0, "num_steps": 9, **change}
+        )
