@@ -53,6 +53,13 @@ class Slopes(NamedTuple):
     widths: Array
 
 
+class _Search(NamedTuple):
+    widths: Array
+    variances: Array  # summed over the turns so far
+    has_noise: Array
+    kept: list[Array]  # each group's mean, second moments and changes
+
+
 def group_size(num_steps: int) -> int:
     """So many draws that all the groups hold half of `num_steps`."""
     return 4 * max(-(-num_steps // (8 * NUM_GROUPS)), 4)
@@ -70,13 +77,13 @@ def measure(
 ) -> Slopes:
     """Difference the mean of `observe` around `x`, in groups of `size` draws.
 
-    With n draws in all, each half-width is bisected until the mean changes across it by n^(-1/5) standard
-    deviations, the rate that balances the bias of a secant against the noise of counting jumps.
+    Each half-width is bisected until the mean changes across it by n^(-1/5) standard deviations, for n draws
+    in all: the rate that balances the bias of a secant against the noise of counting jumps.
     Each `visit` with one key takes its own draws.
     """
     d, eps = x.size, jnp.finfo(x.dtype).eps
     num_groups = jnp.asarray(effort.num_groups, x.dtype)
-    wanted = (num_groups * size) ** -0.2
+    wanted = (NUM_GROUPS * size) ** -0.2
 
     def around(key: Array, lower: Array, upper: Array) -> Array:
         one = jnp.eye(d, dtype=bool)
@@ -87,38 +94,44 @@ def measure(
 
     num_batches = -(-size // fitting_batch_size(around, key, x, x))
 
-    def average(group: Array, lower: Array, upper: Array) -> list[Array]:
+    def average(turn: Array, lower: Array, upper: Array) -> list[Array]:
         def batch(keys: Array) -> list[Array]:
             y = jax.vmap(lambda own: around(own, lower, upper))(keys)
             center, changes = y[:, 0], y[:, 1:] - y[:, :1]
-            is_noisy = jnp.any(y != y[:1]) | (len(keys) == 1)
+            is_noisy = jnp.any(y != y[:1], axis=(0, 2)) | (len(keys) == 1)
             square = jnp.matmul(center.T, center, precision="highest") / len(keys)
             return [jnp.mean(center, axis=0), square, jnp.mean(changes, axis=0).T, is_noisy.astype(x.dtype)]
 
-        keys = key_group(key, visit * (NUM_GROUPS + 1) + group, num_batches * -(-size // num_batches))
+        keys = key_group(key, visit * 2 * NUM_GROUPS + turn, num_batches * -(-size // num_batches))
         return [jnp.mean(part, axis=0) for part in jax.lax.map(batch, keys.reshape(num_batches, -1))]
 
     def ends(widths: Array) -> Box:
         return jnp.maximum(x - widths, box[0]), jnp.minimum(x + widths, box[1])
 
-    def look(turn: Array, carry: tuple[Array, Array, list[Array]]) -> tuple[Array, Array, list[Array]]:
-        widths, has_noise, kept = carry
-        group = turn - effort.num_bisections  # negative while bisecting, which reuses one set of draws
-        *found, is_noisy = average(jnp.maximum(group + 1, 0), *ends(widths))
-        (mean, square, changes), has_noise = found, has_noise | (is_noisy > 0)
-        deviation = jnp.sqrt(jnp.maximum(jnp.diag(square) - mean**2, 4 * eps * mean**2))
-        is_narrow = jnp.all(abs(changes[:, d:] - changes[:, :d]) <= wanted * deviation[:, None], axis=0)
-        octaves = jnp.where(is_narrow, 1, -1) * (effort.octaves * 0.5 ** (turn + 1.0))
+    def is_narrow(widths: Array, changes: Array, variance: Array, is_noisy: Array) -> Array:
+        lower, upper = ends(widths)
+        allowed = wanted * jnp.outer(jnp.sqrt(variance), jnp.minimum((upper - lower) / (2 * widths), 1))
+        # With one end held by a bound, the other can leave an indicator's range and never change it enough.
+        is_past = ((lower == box[0]) & ~is_noisy[1 + d :]) | ((upper == box[1]) & ~is_noisy[1 : 1 + d])
+        return jnp.all(abs(changes[:, d:] - changes[:, :d]) <= allowed, axis=0) & ~(is_noisy[0] & is_past)
+
+    def look(turn: Array, carry: _Search) -> _Search:
+        *found, noisy_share = average(turn, *ends(carry.widths))
+        (mean, square, changes), group = found, turn - effort.num_bisections  # negative while bisecting
+        variances = carry.variances + jnp.maximum(jnp.diag(square) - mean**2, 4 * eps * mean**2)
+        has_noise = carry.has_noise | jnp.any(noisy_share > 0)
+        widen = is_narrow(carry.widths, changes, variances / (turn + 1), noisy_share > 0)
+        factor = 2 ** (jnp.where(widen, 1, -1) * effort.octaves * 0.5 ** (turn + 1.0)).astype(x.dtype)
         # Without noise the bisection ends where rounding begins, so step well back from there.
         margin = jnp.where((group == -1) & ~has_noise, eps**-0.3, 1)
-        bisected = margin * jnp.maximum(widths * 2 ** octaves.astype(x.dtype), 32 * eps * abs(x))
-        kept = [store.at[jnp.maximum(group, 0)].set(new) for store, new in zip(kept, found, strict=True)]
-        return jnp.where(group < 0, bisected, widths), has_noise, kept
+        bisected = margin * jnp.maximum(carry.widths * factor, 32 * eps * abs(x))
+        kept = [old.at[jnp.maximum(group, 0)].set(new) for old, new in zip(carry.kept, found, strict=True)]
+        return _Search(jnp.where(group < 0, bisected, carry.widths), variances, has_noise, kept)
 
     m = jax.eval_shape(observe, key, x).size
     empty = [jnp.zeros((NUM_GROUPS, *shape), x.dtype) for shape in [(m,), (m, m), (m, 2 * d)]]
-    turns = jnp.add(effort.num_bisections, effort.num_groups)
-    widths, _, kept = jax.lax.fori_loop(0, turns, look, (guess, jnp.array(False), empty))
+    search = _Search(guess, jnp.zeros(m, x.dtype), jnp.array(False), empty)
+    widths, _, _, kept = jax.lax.fori_loop(0, jnp.add(effort.num_bisections, effort.num_groups), look, search)
     mean, square, changes = (jnp.sum(store, axis=0) / num_groups for store in kept)
     lower, upper = ends(widths)
     groups = (kept[2][..., d:] - kept[2][..., :d]) / (upper - lower)[None, None]

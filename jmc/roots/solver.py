@@ -57,8 +57,8 @@ def solve(
         efforts = [
             THOROUGH._replace(num_groups=2),
             Effort(12, 5, 2),
-            Effort(4, 3, 2),
-            Effort(4, 4, NUM_GROUPS),
+            Effort(4, 4, 2),
+            Effort(2, 4, NUM_GROUPS),
         ]
     else:
         x, marks, efforts = start, [(0, 2 * eighth, num_steps)], [THOROUGH]
@@ -128,10 +128,12 @@ def _conclude(
     is_near = abs(shift) <= 2 * slopes.widths + 4 * deviation / n**0.5 + rounding
     is_linear = abs(along - beside) <= 5 * deviation * (1 / n + 1 / m) ** 0.5 + rounding
     is_crossed = (abs(relative(slopes.forward) - 1) < 0.9) & (slope_variance < 0.25)
-    noise = 3 * jnp.sqrt(jnp.maximum(jnp.diag(slopes.covariance), 0) / m)
-    bound = jnp.where(slopes.mean < 0, *box)
-    gap = abs(mean_x - bound)
-    is_pinned = (gap <= slopes.widths) & (abs(slopes.mean) - abs(jnp.diag(slopes.jacobian)) * gap > noise)
+    bound = jnp.where(jnp.where(is_stable, shift, slopes.mean) < 0, *box)
+    gap, noise = abs(mean_x - bound), 3 * jnp.sqrt(jnp.maximum(jnp.diag(slopes.covariance), 0) / m)
+    is_beyond = jnp.where(
+        is_stable, abs(shift) - gap > 3 * deviation / (n + m) ** 0.5, abs(slopes.mean) > noise
+    )
+    is_pinned = is_beyond & (gap <= jnp.where(is_stable, slopes.widths, 4 * eps * abs(mean_x)))
     has_converged = is_stable & jnp.all(is_near & is_linear & is_crossed & ~is_pinned)
 
     # An uncertain slope widens a 95% interval as Student's t does, by 2.4 times its relative variance.

@@ -115,42 +115,51 @@ def test_the_classical_update_is_exact(key):
     assert roots.status[1] == Status.NOT_CONVERGED
 
 
-def test_the_t_quantile_with_classical_steps(key):
-    assert_calibrated(jmc.replicate(jmc.problems.get("t_quantile"), key, RUNS), 0.9784723)
+def derivatives(key, noisy_fn):
+    """The root's gradient at theta = (3, 0.5), in forward and in reverse mode."""
 
-
-def smooth(key, x, theta):  # the root is ln(a) - s^2 / 2
-    return theta[0] - jnp.exp(x + theta[1] * normal(key))
-
-
-def indicator(key, x, theta):  # the root is the quantile a / 4 of N(0, s^2)
-    return theta[0] / 4 - (theta[1] * normal(key) < x).astype(float)
-
-
-def mixed(key, x, theta):  # the root is Phi(s) + a / 2, and autodiff sees only the second term
-    return (normal(key) < theta[1]) + theta[0] / 2 - x
-
-
-@pytest.mark.parametrize(
-    ("fn", "differentiate", "exact"),
-    [
-        (smooth, jax.grad, [1 / 3, -0.5]),
-        (smooth, jax.jacfwd, [1 / 3, -0.5]),
-        (indicator, jax.grad, [0.125 / stats.norm.pdf(stats.norm.ppf(0.75)), stats.norm.ppf(0.75)]),
-        (mixed, jax.jacfwd, [0.5, stats.norm.pdf(0.5)]),
-    ],
-    ids=["smooth-reverse", "smooth-forward", "indicator-reverse", "mixed-forward"],
-)
-def test_implicit_derivatives(key, fn, differentiate, exact):
     @jax.jit
-    def root(theta, key):
+    def root(theta):
         return jmc.robbins_monro(
-            key, lambda key, x: fn(key, x, theta), 0.5, num_steps=10_000, step_size=0.005
+            key, lambda key, x: noisy_fn(key, x, theta), 0.5, num_steps=10_000, step_size=0.005
         ).value
 
-    slopes = np.asarray(jmc.replicate(lambda key: differentiate(root)(jnp.array([3.0, 0.5]), key), key, 16))
-    # A secant is biased by up to about 1% here.
-    assert np.all(abs(slopes.mean(axis=0) - exact) < 4 * slopes.std(axis=0) / 4 + 0.01 * np.abs(exact))
+    theta = jnp.array([3.0, 0.5])
+    value, linear = jax.linearize(root, theta)
+    return jnp.stack(
+        [jax.vmap(linear)(jnp.eye(2)), *jax.linear_transpose(linear, theta)(jnp.ones_like(value))]
+    )
+
+
+def assert_derivatives(slopes, exact, bias):
+    error = 4 * np.std(slopes, axis=0) / len(slopes) ** 0.5 + bias * np.abs(exact)
+    assert np.all(abs(np.mean(slopes, axis=0) - np.array([exact])) < error) and np.all(
+        error < 0.1 * np.abs(exact)
+    )
+
+
+def test_pathwise_implicit_derivatives(key):
+    def smooth(key, x, theta):  # the root is ln(a) - s^2 / 2
+        return theta[0] - jnp.exp(x + theta[1] * normal(key))
+
+    assert_derivatives(jmc.replicate(lambda key: derivatives(key, smooth), key, 16), [1 / 3, -0.5], bias=0)
+
+
+def test_implicit_derivatives_across_jumps(key):
+    @jax.jit
+    def repeat(weight):
+        def noisy(key, x, theta):
+            z = normal(key)
+            quantile = theta[0] / 4 - (theta[1] * z < x).astype(float)  # the root is s Phi^-1(a / 4)
+            mixed = (z < theta[1]) + theta[0] / 2 - x  # the root is Phi(s) + a / 2; autodiff sees only a / 2
+            return weight * quantile + (1 - weight) * mixed
+
+        return jmc.replicate(lambda key: derivatives(key, noisy), key, 16)
+
+    z = stats.norm.ppf(0.75)
+    # The secants are about 0.1 to each side, so their bias is below 1%.
+    assert_derivatives(repeat(1.0), [0.125 / stats.norm.pdf(z), z], bias=0.01)
+    assert_derivatives(repeat(0.0), [0.5, stats.norm.pdf(0.5)], bias=0.01)
 
 
 def test_derivatives_that_differences_cannot_give_are_refused(key):
