@@ -1,9 +1,15 @@
 """The sizes and device layouts that suit the hardware."""
 
+import contextlib
+from collections.abc import Iterator
+
 import jax
+import jax.numpy as jnp
+from jax import Array
 from jax.sharding import Mesh
 
 AXIS = "runs"
+_SHARDY = "jax_use_shardy_partitioner"
 
 
 def on_cpu() -> bool:
@@ -21,3 +27,38 @@ def flat_mesh(mesh: Mesh) -> Mesh:
     if not isinstance(mesh, Mesh):
         raise TypeError(f"mesh must be a jax.sharding.Mesh; got {type(mesh).__name__}")
     return Mesh(mesh.devices.reshape(-1), (AXIS,))
+
+
+@contextlib.contextmanager
+def compiling_for(mesh: Mesh | None, key: Array) -> Iterator[None]:
+    """The context in which to build a program that uses `key` and shares its work over `flat_mesh(mesh)`."""
+    with contextlib.ExitStack() as undo:
+        if mesh is not None:
+            devices, is_under_jit = flat_mesh(mesh), isinstance(jnp.add(0, 0), jax.core.Tracer)
+            if not jax.sharding.get_abstract_mesh().empty:  # the caller has set a mesh with other axes
+                abstract = jax.sharding.use_abstract_mesh
+                undo.enter_context(abstract(devices.abstract_mesh) if is_under_jit else jax.set_mesh(devices))
+            if devices.size > 1 and "philox" in str(jax.random.key_impl(key)) and shardy_refuses_philox():
+                if is_under_jit:  # which compiles later, out of our reach
+                    raise ValueError(
+                        f"JAX {jax.__version__} cannot compile a Philox key for several devices under jit. Call "
+                        f'this outside jit, use JAX 0.12, or first run jax.config.update("{_SHARDY}", False)'
+                    )
+                undo.enter_context(without_shardy())
+        yield
+
+
+def shardy_refuses_philox() -> bool:
+    """Whether the partitioner in force fails on Philox's multiplication, as the default does in JAX 0.10."""
+    return jax.__version_info__ < (0, 12) and bool(jax.config.values[_SHARDY])
+
+
+@contextlib.contextmanager
+def without_shardy() -> Iterator[None]:
+    """Partition programs with GSPMD for a while."""
+    before = jax.config.values[_SHARDY]
+    jax.config.update(_SHARDY, False)
+    try:
+        yield
+    finally:
+        jax.config.update(_SHARDY, before)

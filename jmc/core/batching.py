@@ -75,7 +75,8 @@ def replicate(
         results = jax.shard_map(run_share, mesh=devices, in_specs=whole, out_specs=split, check_vma=False)
         return jax.tree.map(lambda leaf: leaf[:num_runs], results(key, first))
 
-    stacked: T = compiled(run_all, key, jnp.asarray(first_run, jnp.uint32))
+    with backend.compiling_for(mesh, key):
+        stacked: T = compiled(run_all, key, jnp.asarray(first_run, jnp.uint32))
     return stacked
 
 

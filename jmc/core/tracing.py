@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
+from jmc.core import backend
 from jmc.core.arguments import check_key
 from jmc.core.trees import PyTree
 
@@ -33,7 +34,9 @@ def sampler(fn: F) -> F:
 
     @functools.wraps(fn)
     def wrapper(key: Array, *args: Any, **kwargs: Any) -> Any:
-        return compiled(lambda typed: fn(typed, *args, **kwargs), check_key(key))
+        key = check_key(key)
+        with backend.compiling_for(kwargs.get("mesh"), key):
+            return compiled(lambda typed: fn(typed, *args, **kwargs), key)
 
     return cast(F, wrapper)
 

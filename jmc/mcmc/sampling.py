@@ -96,10 +96,11 @@ def sample(
         # Warm-up probes far afield, where a sound density may overflow: only its fatal flags count.
         statuses = tally.status | (warmup.status & ~_SURVIVABLE & ~int(Status.NOT_FINITE))
         statuses = jnp.where(is_invalid, flag(is_invalid, Status.INVALID_START), statuses)
+        status = union(ensemble.shard(statuses, None))  # devices cannot combine bits among themselves
         samples, logdensity = invalidate((statuses & ~_SURVIVABLE) != 0, (samples, logdensity))
         acceptance_rate = tally.accepted / float(num_samples * thin * ensemble.num_decisions())
         return Chains(
-            samples, logdensity, acceptance_rate, tally.num_nan, ensemble.unpack(states), union(statuses)
+            samples, logdensity, acceptance_rate, tally.num_nan, ensemble.unpack(states), status
         )
 
     chains, inputs = detached(run)

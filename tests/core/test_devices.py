@@ -19,6 +19,14 @@ for count in (8, 10, 3):
     assert count != 8 or shared.sharding.shard_shape(shared.shape) == (2, 3)
 with jax.set_mesh(grid):
     np.testing.assert_allclose(jmc.replicate(run, key, 3, batch_size=2, mesh=grid), np.asarray(shared))
+    jitted = jax.jit(lambda key: jmc.replicate(run, key, 3, mesh=grid))(jax.random.key(0))
+np.testing.assert_allclose(jitted, jmc.replicate(run, jax.random.key(0), 3), rtol=1e-6)
+try:
+    jitted = jax.jit(lambda key: jmc.replicate(run, key, 3, mesh=grid))(key)
+    np.testing.assert_allclose(jitted, shared, rtol=1e-6)
+except ValueError as error:
+    assert jax.__version_info__ < (0, 12) and "jax_use_shardy_partitioner" in str(error)
+assert jax.config.values["jax_use_shardy_partitioner"]
 
 def logdensity(x):
     return -0.5 * jnp.sum((x / jnp.array([1.0, 5.0])) ** 2)
