@@ -48,4 +48,4 @@ keys = jax.random.split(jax.random.key(0, impl="philox4x32"), 150)
 (params, _), history = jax.lax.scan(step, (start, optimizer.init(start)), keys)
 
 print(f"log evidence, but for the binomial coefficients: from {history[0]:.1f} to {history[-1]:.1f}")
-print(f"prior mean {params['mean']:.2f} and spread {jnp.exp(params['log_spread']):.2f}; simulated from -1 and 0.7")
+print(f"mean {params['mean']:.2f}, spread {jnp.exp(params['log_spread']):.2f} (truly -1 and 0.7)")

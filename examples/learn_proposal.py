@@ -41,4 +41,4 @@ fit = jmc.fit_proposal(
 print(f"exact       {target.sf(4.5):.5e}")
 for log_rate in (jnp.float32(0), jmc.check(fit).params):
     tail = estimate(log_rate)
-    print(f"rate {jnp.exp(log_rate):.2f}   {tail.value:.5e} +- {tail.stderr:.1e}, worth {tail.ess:.1e} plain draws")
+    print(f"rate {jnp.exp(log_rate):.2f}   {tail.value:.5e} +- {tail.stderr:.1e}, ESS {tail.ess:.1e}")

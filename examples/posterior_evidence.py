@@ -19,7 +19,9 @@ def log_prior(params, trend_scale=0.1):
 
 
 def log_joint(params):
-    return log_prior(params) + jnp.sum(poisson.logpmf(counts, jnp.exp(params["level"] + params["trend"] * years)))
+    return log_prior(params) + jnp.sum(
+        poisson.logpmf(counts, jnp.exp(params["level"] + params["trend"] * years))
+    )
 
 
 proposal = jmc.laplace_proposal(log_joint, {"level": 0.0, "trend": 0.0}, df=5)

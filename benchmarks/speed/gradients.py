@@ -24,7 +24,9 @@ def score(loc, key, size):
 
 def importance(loc, key, size):
     target = Normal(loc, 1.0)
-    return jmc.importance_expectation(key, jnp.square, target.log_prob, Normal(0.0, 2.0), num_samples=size).value
+    return jmc.importance_expectation(
+        key, jnp.square, target.log_prob, Normal(0.0, 2.0), num_samples=size
+    ).value
 
 
 INPUTS = np.linspace(-2, 2, 200, dtype=np.float32)
@@ -73,7 +75,11 @@ def comparison(title, estimate, size, value, slope):
 
 def comparisons():
     yield comparison("Pathwise gradient of an expectation", pathwise, 2**21, 1 + LOC**2, 2 * LOC)
-    yield comparison("Score-function gradient of a probability", score, 2**21, stats.norm.sf(0.5), stats.norm.pdf(0.5))
+    yield comparison(
+        "Score-function gradient of a probability", score, 2**21, stats.norm.sf(0.5), stats.norm.pdf(0.5)
+    )
     yield comparison("Gradient of an importance estimate", importance, 2**21, 1 + LOC**2, 2 * LOC)
     slope = (posterior_mean(LOC + 1e-3) - posterior_mean(LOC - 1e-3)) / 2e-3
-    yield comparison("The same with a likelihood of 200 terms", costly_density, 2**15, posterior_mean(LOC), slope)
+    yield comparison(
+        "The same with a likelihood of 200 terms", costly_density, 2**15, posterior_mean(LOC), slope
+    )

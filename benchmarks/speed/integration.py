@@ -30,7 +30,9 @@ def plain_mean(size):
     def sums_alone(key):
         block = min(backend.block_elements(), size)
         indices = jnp.arange(size // block)
-        return jax.lax.map(lambda i: jnp.abs(NORMAL.sample(jax.random.fold_in(key, i), (block,))).sum(), indices)
+        return jax.lax.map(
+            lambda i: jnp.abs(NORMAL.sample(jax.random.fold_in(key, i), (block,))).sum(), indices
+        )
 
     def in_one_piece(key):
         values = jnp.abs(jax.random.normal(key, (size,)))
@@ -54,12 +56,19 @@ def sobol(dimension, size):
     low, high = np.zeros(dimension), np.ones(dimension)
 
     def ours(key):
-        return jmc.integrate(key, lambda x: jnp.exp(-jnp.sum(x**2)), low, high, num_samples=size, method="sobol")
+        return jmc.integrate(
+            key, lambda x: jnp.exp(-jnp.sum(x**2)), low, high, num_samples=size, method="sobol"
+        )
 
     def theirs():
         engine = qmc.Sobol(dimension, rng=0)
         return integrate.qmc_quad(
-            lambda x: np.exp(-np.sum(x**2, axis=0)), low, high, n_estimates=16, n_points=size // 16, qrng=engine
+            lambda x: np.exp(-np.sum(x**2, axis=0)),
+            low,
+            high,
+            n_estimates=16,
+            n_points=size // 16,
+            qrng=engine,
         )
 
     verify = near((math.sqrt(math.pi) / 2 * special.erf(1.0)) ** dimension)

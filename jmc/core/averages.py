@@ -27,7 +27,7 @@ def as_table(values: PyTree) -> Array:
 
 
 def shaped_like(output: PyTree) -> Callable[[Array], PyTree]:
-    """The function that unpacks a last axis of outputs, in the order of `as_table`, to the shapes of `output`."""
+    """The function that unpacks a last axis of outputs, ordered as by `as_table`, to `output`'s shapes."""
     leaves, structure = jax.tree.flatten(output)
     cuts = list(itertools.accumulate(math.prod(leaf.shape) for leaf in leaves[:-1]))
 
@@ -90,7 +90,7 @@ class Average:
 
 def rounding(x: Array) -> Array:
     """The spacing of floats near `x`, within a factor of two."""
-    return np.finfo(x.dtype).eps * jnp.abs(stop_gradient(x))
+    return jnp.abs(stop_gradient(x)) * float(np.finfo(x.dtype).eps)
 
 
 def make_estimate(

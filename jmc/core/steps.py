@@ -38,6 +38,7 @@ class _Dependence(NamedTuple):
     smooth: frozenset[int] = frozenset()
     jumps: frozenset[int] = frozenset()
     is_piecewise: bool = False
+    is_nan_test: bool = False
 
 
 def find_steps(fn: Callable[[PyTree], PyTree], draw: PyTree) -> Steps:
@@ -56,8 +57,8 @@ def find_steps(fn: Callable[[PyTree], PyTree], draw: PyTree) -> Steps:
     outputs = _propagate(program, inputs)
     hidden = set().union(*(output.jumps - output.smooth for output in outputs))
     thresholds = [value for i, value in enumerate(closed_over, 1) if i in hidden]
-    in_draw = any(_DRAW in output.jumps for output in outputs)
-    return Steps(in_draw, _DRAW in hidden, any(output.is_piecewise for output in outputs), thresholds)
+    in_draw = any(_DRAW in output.jumps for output in outputs) or not all(map(_is_float, program.outvars))
+    return Steps(in_draw, _DRAW in hidden, _any_piecewise(outputs), thresholds)
 
 
 def refuse_thresholds(value: T, name: str, fn: Callable[[PyTree], PyTree], draw: PyTree) -> T:
@@ -92,6 +93,13 @@ def _apply(equation: Any, arguments: Sequence[_Dependence], result: Any) -> _Dep
     name, none = equation.primitive.name, frozenset[int]()
     if name == "stop_gradient":
         return _Dependence()
+    # What is done with NaN has no bearing on a derivative.
+    if name == "ne" and equation.invars[0] is equation.invars[1]:
+        return _Dependence(is_nan_test=True)
+    if name == "broadcast_in_dim" and arguments[0].is_nan_test:
+        return arguments[0]
+    if name == "select_n" and arguments[0].is_nan_test:
+        return arguments[1]
     smooth = none.union(*(argument.smooth for argument in arguments))
     jumps = none.union(*(argument.jumps for argument in arguments))
     # A step that the draw does not cross is a constant, for almost every value of the parameters.
@@ -100,10 +108,16 @@ def _apply(equation: Any, arguments: Sequence[_Dependence], result: Any) -> _Dep
         return _Dependence(none, crossed, bool(crossed))
     if name == "rem":
         return _Dependence(smooth, crossed, bool(crossed))
-    inherited = none.union(
-        *(a.jumps for a, v in zip(arguments, equation.invars, strict=True) if _is_float(v))
-    )
-    return _Dependence(smooth, inherited | (jumps - smooth), any(a.is_piecewise for a in arguments))
+    carriers = [a for a, variable in zip(arguments, equation.invars, strict=True) if _is_float(variable)]
+    if name == "select_n" and _DRAW in arguments[0].jumps and _DRAW in smooth:
+        # Beside a branch that varies, a flat one is taken for the value off a support, such as -inf.
+        carriers = [a for a in carriers if _DRAW in a.smooth]
+    inherited = none.union(*(a.jumps for a in carriers))
+    return _Dependence(smooth, inherited | (jumps - smooth), _any_piecewise(arguments))
+
+
+def _any_piecewise(dependences: Sequence[_Dependence]) -> bool:
+    return any(dependence.is_piecewise for dependence in dependences)
 
 
 def _is_float(variable: Any) -> bool:

@@ -60,7 +60,7 @@ def pareto_smooth(log_weights: Array) -> tuple[Array, Array]:
     above_cutoff = jnp.exp(log_top - log_top[0]) * -jnp.expm1(log_cutoff - log_top)
     shape, scale = fit_pareto(jnp.where(in_tail, above_cutoff, 0.0), count)
     shape = jnp.select([count == 0, count < 5], [-jnp.inf, jnp.inf], shape)
-    shape = jnp.where(jnp.isfinite(jnp.max(raw)), shape, jnp.nan)
+    shape = jnp.where(jnp.all(raw < jnp.inf) & jnp.any(raw > -jnp.inf), shape, jnp.nan)
 
     log_survival = jnp.log((jnp.arange(size, dtype=raw.dtype) + 0.5) / count)
     excess = scale * jnp.where(shape == 0, -log_survival, jnp.expm1(-shape * log_survival) / shape)

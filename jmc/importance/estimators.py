@@ -44,13 +44,14 @@ class Plain:
     ) -> "Plain":
         """Summarise one block of `total` draws. Draws that are not real must have zero weight."""
         terms = jnp.exp(log_weights)[None] * values
-        sums = jnp.append(jnp.sum(terms * values, axis=1), jnp.max(log_weights) != -jnp.inf)
+        sums = jnp.append(jnp.sum(terms * values, axis=1), jnp.max(log_weights) > -jnp.inf)
         average = Average.of(terms, total, is_real=is_real, check_tails=check_tails)
         return Plain(average, Tally.of(stop_gradient(sums)[:, None]))
 
     def outcome(self, total: int, max_shape: float) -> Outcome:
         """The estimate. Large weights where h is zero do no harm, so only the tails of w h are judged."""
         tally, is_missed = self.terms.tally, self.sums.mean[-1] == 0
+        is_missed &= jnp.all(tally.mean == 0)
         mean_square = self.sums.mean[:-1] * (self.sums.weight / float(total))
         deviation = jnp.sqrt(jnp.maximum(mean_square - stop_gradient(tally.mean) ** 2, 0.0))
         status = jnp.where(is_missed, int(Status.ZERO_WEIGHTS), self.terms.flags(max_shape))
@@ -130,5 +131,5 @@ def summarise(
 
 def weight_faults(log_weights: Array) -> Array:
     """The flag of weights that stand for no distribution at all."""
-    top = jnp.max(log_weights)
-    return flag(top == -jnp.inf, Status.ZERO_WEIGHTS) | flag(~(top < jnp.inf), Status.NOT_FINITE)
+    is_zero, is_finite = jnp.all(log_weights == -jnp.inf), jnp.all(log_weights < jnp.inf)
+    return flag(is_zero, Status.ZERO_WEIGHTS) | flag(~is_finite, Status.NOT_FINITE)

@@ -52,7 +52,8 @@ def laplace_proposal(
     >>> print(f"{jnp.exp(proposal.loc):.2f} {1 / proposal.scale_matrix[0, 0]:.2f}")
     3.00 9.00
 
-    Reference: Tierney and Kadane (1986), Accurate approximations for posterior moments and marginal densities.
+    Reference: Tierney and Kadane (1986), Accurate approximations for posterior moments and marginal
+    densities.
     """
     logdensity_fn = scalar_valued("logdensity_fn", logdensity_fn)
     check_df(df)

@@ -38,7 +38,7 @@ class EllipticalProposal(Result):
     def of(
         like: PyTree, loc: Array, factor: Array, df: ArrayLike | None, status: Array
     ) -> "EllipticalProposal":
-        """The distribution of loc + factor z over pytrees shaped `like` this one; `factor` is lower triangular."""
+        """The distribution of loc + factor z over pytrees `like` this one, for a lower triangular factor."""
         # The factor is put in as it is, because multiplying it out would square its condition number.
         identity = jnp.eye(loc.size, dtype=loc.dtype)
         unit = MultivariateNormal(loc, identity) if df is None else MultivariateStudentT(df, loc, identity)

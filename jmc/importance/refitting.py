@@ -78,7 +78,7 @@ def refit_proposal(
 
         inherited = adapter.status_of(current) & ~int(Status.NOT_CONVERGED)
         faults = jnp.where(is_fatal(inherited), 0, weight_faults(log_weights))
-        status = inherited | faults | flag((power < 1) & (faults == 0), Status.NOT_CONVERGED)
+        status = inherited | faults | flag((power < 1) & ~is_fatal(inherited | faults), Status.NOT_CONVERGED)
         return EllipticalProposal.of(like, *invalidate(is_fatal(status), (loc, factor)), df, status), None
 
     def run() -> EllipticalProposal:

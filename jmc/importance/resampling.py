@@ -59,7 +59,8 @@ def resample_indices(key: Array, log_weights: Array, size: int, method: str) -> 
     total = jnp.sum(weights)
     indices = METHODS[method](key, weights * (size / total), size)
     # Rounding can leave the expected counts a hair short of `size`. A point in that gap goes to the heaviest.
-    indices = jnp.where(indices < weights.size, indices, jnp.argmax(weights).astype(jnp.int32))
+    heaviest = jnp.max(jnp.where(weights == 1, jnp.arange(weights.size, dtype=jnp.int32), 0))
+    indices = jnp.where(indices < weights.size, indices, heaviest)
     return jnp.where(jnp.isfinite(total), indices, -1)
 
 

@@ -9,8 +9,8 @@ from jax import Array
 from jmc.core.arguments import check_callable, check_size, scalar_valued
 from jmc.core.averages import make_estimate
 from jmc.core.results import Estimate, count_array
-from jmc.core.streaming import Blocks, block_size, stream, zeros_of
 from jmc.core.steps import refuse_thresholds
+from jmc.core.streaming import Blocks, block_size, stream, zeros_of
 from jmc.core.tails import MAX_SHAPE
 from jmc.core.tracing import sampler
 from jmc.core.trees import PyTree

@@ -113,7 +113,9 @@ class WeightedSample(Result):
     def expectation(self, fn: Callable[[PyTree], PyTree], self_normalize: bool = True) -> Estimate:
         """Estimate the target's mean of `fn`, a function of one draw, as `importance_expectation` does."""
         check_callable("fn", fn)
-        return compiled(lambda runs: _each_run(runs, lambda run: run._expectation(fn, self_normalize)), self)
+        one_run = functools.partial(WeightedSample._expectation, fn=fn, self_normalize=self_normalize)
+        estimate: Estimate = compiled(lambda runs: _each_run(runs, one_run), self)
+        return estimate
 
     def quantile(self, q: ArrayLike, fn: Callable[[PyTree], PyTree] | None = None) -> PyTree:
         """The least value whose cumulative weight reaches `q`, for each coordinate of a draw or of `fn`.

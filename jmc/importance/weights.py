@@ -30,7 +30,7 @@ def propose(
 def log_densities(
     logdensity_fn: Callable[[PyTree], Array], draws: PyTree, counts: Array | bool = True
 ) -> Array:
-    """The log-density of each draw that counts and -inf for the rest. Where it is -inf its derivative is 0."""
+    """The log-density of each draw that counts and -inf for the rest. At -inf its derivative is 0."""
     values = jnp.where(counts, stop_gradient(jax.vmap(logdensity_fn)(draws)), -jnp.inf)
     return graft(values, _differentiable(logdensity_fn, draws, values > -jnp.inf)[0])
 

@@ -13,10 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jmc.core.arguments import check_choice, check_size
 from jmc.distributions import noise
 from jmc.integration.sobol import sobol_words
 
-NUM_REPLICATES = 16
+MIN_REPLICATES = 16
 MAX_ROWS = 2**30
 
 
@@ -28,6 +29,7 @@ class Patch(NamedTuple):
         block_key: A key for this block alone.
         rows: The numbers of the rows.
         num_rows: How many rows the whole design has.
+        width: How many points a row has.
         dimension: How many coordinates a point has.
         dtype: Their type.
     """
@@ -36,6 +38,7 @@ class Patch(NamedTuple):
     block_key: Array
     rows: Array
     num_rows: int
+    width: int
     dimension: int
     dtype: Any
 
@@ -49,7 +52,7 @@ def antithetic(patch: Patch) -> Array:
 
 def stratified(patch: Patch) -> Array:
     """Latin hypercubes (McKay et al., 1979): each coordinate has one point in each of `num_rows` strata."""
-    shape = (patch.dimension, NUM_REPLICATES, len(patch.rows))
+    shape = (patch.dimension, patch.width, len(patch.rows))
     strata = _shuffle(patch.design_key, jnp.broadcast_to(patch.rows, shape), patch.num_rows)
     within = noise.uniform(patch.block_key, shape, patch.dtype)
     return _below_one((strata.astype(patch.dtype) + within) / patch.num_rows)
@@ -57,30 +60,45 @@ def stratified(patch: Patch) -> Array:
 
 def sobol(patch: Patch) -> Array:
     """Scrambled Sobol points."""
-    words = sobol_words(patch.design_key, patch.rows, patch.num_rows, NUM_REPLICATES, patch.dimension)
+    words = sobol_words(patch.design_key, patch.rows, patch.num_rows, patch.width, patch.dimension)
     return _below_one((words.astype(patch.dtype) + 0.5) * 2.0**-32)
 
 
 DESIGNS: dict[str, Callable[[Patch], Array]] = {f.__name__: f for f in (antithetic, stratified, sobol)}
-WIDTHS = {"iid": 1, "antithetic": 2, "stratified": NUM_REPLICATES, "sobol": NUM_REPLICATES}
+METHODS = ("iid", *DESIGNS)
+
+
+def arrange(method: str, num_samples: int) -> tuple[int, int]:
+    """The rows and the width of the largest design that `num_samples` points can fill."""
+    check_choice("method", method, METHODS)
+    width = {"iid": 1, "antithetic": 2}.get(method, MIN_REPLICATES)
+    num_rows = check_size("num_samples", num_samples, width) // width
+    if width == MIN_REPLICATES and num_rows > MAX_ROWS:
+        raise ValueError(f"num_samples must be at most 2^34 for method {method!r}; got {num_samples}")
+    if method == "sobol":
+        # Sobol points are balanced only at powers of two; a few more would cost a hundredfold in variance.
+        num_rows = 1 << (num_rows.bit_length() - 1)
+        width = num_samples // num_rows
+    return num_rows, int(width)
 
 
 def _shuffle(key: Array, places: Array, count: int) -> Array:
     """Permute range(count) along the last axis, at random for each other index, without storing how.
 
-    A round mixes the places below the largest power of two among themselves, which is at least half of them,
-    and then rotates all by a random amount.
+    The places below the largest power of two, which are over half, can be mixed among themselves by
+    arithmetic. A round does that from both ends and then riffles the halves together, like cards. A last
+    rotation makes each place exactly uniform.
     """
-    num_bits = count.bit_length() - 1
-    mask, shape = (1 << num_bits) - 1, (4, *places.shape[:-1], 1)
+    num_bits, half = count.bit_length() - 1, (count + 1) // 2
+    mask, shape = (1 << num_bits) - 1, (*places.shape[:-1], 1)
     factor_key, turn_key = jax.random.split(key)
-    factors = jax.random.bits(factor_key, shape, jnp.uint32) | 1
-    turns = jax.random.randint(turn_key, shape, 0, count, jnp.uint32)
-    for factor, turn in zip(factors, turns, strict=True):
-        mixed = (places * factor) & mask
-        places = jnp.where(places <= mask, mixed ^ (mixed >> (num_bits // 2 + 1)), places) + turn
-        places = jnp.where(places < count, places, places - count)
-    return places
+    for pair in jax.random.bits(factor_key, (2, 2, *shape), jnp.uint32):
+        for word in pair:
+            mixed = (places * (word | 1) + (word >> 16)) & mask
+            places = count - 1 - jnp.where(places <= mask, mixed ^ (mixed >> (num_bits // 2 + 1)), places)
+        places = jnp.where(places < half, 2 * places, 2 * (places - half) + 1)
+    places += jax.random.randint(turn_key, shape, 0, count, jnp.uint32)
+    return jnp.where(places < count, places, places - count)
 
 
 def _below_one(u: Array) -> Array:

@@ -1,4 +1,4 @@
-"""The mean of a function under a distribution: what one block of draws contributes, and the final estimate."""
+"""The mean of a function under a distribution: what one block contributes, and the final estimate."""
 
 import math
 from collections.abc import Callable
@@ -11,7 +11,7 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from jmc.core import backend
-from jmc.core.arguments import check_callable, check_choice, check_size
+from jmc.core.arguments import check_callable, check_choice
 from jmc.core.averages import Average, as_table, degrees_of_freedom, make_estimate, rounding
 from jmc.core.results import Estimate, count_array
 from jmc.core.status import Status
@@ -24,7 +24,7 @@ from jmc.distributions import adapter
 from jmc.distributions.adapter import DistributionLike
 from jmc.integration import gradients
 from jmc.integration.control import fitted_correction
-from jmc.integration.designs import DESIGNS, MAX_ROWS, NUM_REPLICATES, WIDTHS, Patch
+from jmc.integration.designs import DESIGNS, MAX_ROWS, MIN_REPLICATES, Patch, arrange
 
 # Block i takes the key folded with i, which is below these.
 _DESIGN, _PILOT = np.uint32(2**31), np.uint32(2**31 + 1)
@@ -35,7 +35,7 @@ class Summary(NamedTuple):
 
     Attributes:
         average: All terms together, which give the value.
-        parts: The design's independent parts, which give the error: pairs' means, or each replicate's outputs.
+        parts: The independent parts, which give the error: pairs' means, or each replicate's outputs.
         plain: The function before its controls are subtracted, or its conditional variances.
     """
 
@@ -63,12 +63,9 @@ class Estimator:
     ) -> None:
         check_callable("fn", fn)
         adapter.check_distribution("dist", dist)
-        check_choice("method", method, WIDTHS)
         check_choice("gradient", gradient, gradients.GRADIENTS)
-        self.fn, self.dist, self.method, self.width = fn, dist, method, WIDTHS[method]
-        self.num_rows = check_size("num_samples", num_samples, self.width) // self.width
-        if self.is_replicated and self.num_rows > MAX_ROWS:
-            raise ValueError(f"num_samples must be at most 2^34 for method {method!r}; got {num_samples}")
+        self.fn, self.dist, self.method = fn, dist, method
+        self.num_rows, self.width = arrange(method, num_samples)
         self.example = zeros_of(adapter.draw_type(dist))
         if method != "iid" and not isinstance(self.example, Array):
             raise TypeError(f"method {method!r} needs a dist whose draws are arrays, not other pytrees")
@@ -87,7 +84,7 @@ class Estimator:
     @property
     def is_replicated(self) -> bool:
         """Whether the error comes from a few replicates of the whole design."""
-        return self.width == NUM_REPLICATES
+        return self.width >= MIN_REPLICATES
 
     def run(self) -> Estimate:
         """Take all the draws."""
@@ -184,7 +181,7 @@ class Estimator:
         rows = first_row.astype(jnp.uint32) + jnp.arange(size, dtype=jnp.uint32)
         rows = jnp.minimum(rows, min(self.num_rows, MAX_ROWS) - 1)
         design_key = jax.random.fold_in(self.key, _DESIGN)
-        patch = Patch(design_key, key, rows, self.num_rows, flat.size, flat.dtype)
+        patch = Patch(design_key, key, rows, self.num_rows, self.width, flat.size, flat.dtype)
         points = _in_memory(lambda: DESIGNS[self.method](patch)).reshape(*self.example.shape, -1)
         return jax.vmap(lambda u: adapter.from_uniforms(self.dist, u), in_axes=-1)(points)
 

@@ -33,9 +33,10 @@ def expectation(
         key: A PRNG key.
         fn: A function of one draw that returns an array or a pytree.
         dist: The distribution of X. Methods other than "iid" need its inverse CDF.
-        num_samples: How many evaluations of `fn`; rounded down to whole pairs, or to 16 equal replicates.
+        num_samples: How many evaluations of `fn`; rounded down to whole pairs, or to 16 or more equal
+            replicates, which drops less than 6%.
         method: "iid"; "antithetic", for pairs u and 1 - u; "stratified", for Latin hypercubes; or "sobol",
-            for scrambled Sobol points, which do best when `num_samples` is a power of two.
+            for scrambled Sobol points.
         control: Control variates, as a pair: a function of one draw, and its exact mean. Their coefficients
             are fitted on a pilot run of about a tenth as many further draws.
         gradient: How the value is differentiated in the parameters of `dist`: "pathwise", through the draws;

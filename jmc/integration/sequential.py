@@ -56,7 +56,7 @@ def running_expectation(
     [  32  320 3200]
     """
     estimator = Estimator(key, fn, dist, num_samples, method, control)
-    ends = _log_spaced(32 // estimator.width, estimator.num_rows, check_size("num_points", num_points))
+    ends = _log_spaced(-(-32 // estimator.width), estimator.num_rows, check_size("num_points", num_points))
     # A block never straddles a point, so each point wastes part of one.
     size = min(estimator.max_rows, -(-estimator.num_rows // len(ends)))
     size += -size % 4
@@ -128,7 +128,7 @@ def expectation_until(
         stderr: The standard error wanted of every output: one number, or a pytree like the output.
         max_samples: The budget of draws.
         relative: Whether `stderr` is a fraction of the estimate's magnitude.
-        method: "iid" or "antithetic". An error from 16 replicates is too noisy to stop on.
+        method: "iid" or "antithetic". An error from a few replicates is too noisy to stop on.
         control: As for `expectation`.
 
     >>> import jax, jmc

@@ -45,7 +45,7 @@ def _directions(dimension: int, num_bits: int) -> NDArray[np.uint32]:
     engine = qmc.Sobol(dimension, scramble=False, bits=30)
     engine.random(1)
     points = [(engine.fast_forward(2**bit - 1) if bit else engine).random(1)[0] for bit in range(num_bits)]
-    return (np.array(points) * 2.0**32).astype(np.uint32)
+    return np.array(np.array(points) * 2.0**32, np.uint32)
 
 
 def _reverse_bits(words: Array) -> Array:

@@ -70,7 +70,7 @@ def loaded_die(key: Array, num_samples: int = 4096) -> Estimate:
 
 @problem(known={"value": 2 / math.pi}, variance=0.00099083)
 def cosine_integral(key: Array, num_samples: int = 4096) -> Estimate:
-    """The integral of cos(pi x / 2) from 0 to 1, with the proposal 1.5 (1 - x^2) that its Taylor series gives."""
+    """The integral of cos(pi x / 2) from 0 to 1, from the proposal 1.5 (1 - x^2) of its Taylor series."""
     proposal = from_inverse_cdf(
         lambda u: jnp.minimum(2 * jnp.sin(jnp.arcsin(u) / 3), 1 - 1e-6),
         lambda x: jnp.log(1.5 * (1 - x) * (1 + x)),
@@ -90,7 +90,7 @@ def poisson_test_size(key: Array, proposal_rate: float = 2.4653, num_samples: in
 
 @problem(known={"value": 0.0}, variance=1 / 1.0783)
 def normal_from_t(key: Array, df: float = 3.0, num_samples: int = 4096) -> Estimate:
-    """The mean of a standard normal from Student t draws, whose heavier tails are safe, and even efficient."""
+    """The mean of a standard normal from Student t draws, whose heavier tails are safe and efficient."""
     return _plain(key, lambda x: x, Normal(0.0, 1.0), StudentT(df), num_samples)
 
 

@@ -45,7 +45,9 @@ def test_the_log_evidence_with_a_laplace_proposal_and_the_proposal_itself(key):
         proposal = jmc.laplace_proposal(log_joint, 0.0)
         wider = jax.tree.map(lambda leaf: 1.5 * leaf if leaf.ndim == 2 else leaf, proposal)
         evidence = jmc.importance_sample(key, log_joint, wider, num_samples=1024).log_evidence
-        return jmc.Estimate(jnp.stack([evidence.value, proposal.loc, proposal.scale_matrix[0, 0]]), 0, 0, 0, 0)
+        return jmc.Estimate(
+            jnp.stack([evidence.value, proposal.loc, proposal.scale_matrix[0, 0]]), 0, 0, 0, 0
+        )
 
     assert_derivative(estimate, 9.0, [special.digamma(9), 1 / 9, -1 / 81], key)
 
@@ -63,7 +65,9 @@ def tilted(t):
 
 
 def plain(key, fn, logdensity_fn, proposal):
-    return jmc.importance_expectation(key, fn, logdensity_fn, proposal, num_samples=8, self_normalize=False).value
+    return jmc.importance_expectation(
+        key, fn, logdensity_fn, proposal, num_samples=8, self_normalize=False
+    ).value
 
 
 @pytest.mark.parametrize(
@@ -87,7 +91,9 @@ def test_reverse_mode_memory_does_not_grow_with_the_draws(key):
     def memory(num_samples):
         def mean(loc):
             target = Normal(loc, 1.0)
-            return jmc.importance_expectation(key, abs, target.log_prob, NORMAL, num_samples=num_samples).value
+            return jmc.importance_expectation(
+                key, abs, target.log_prob, NORMAL, num_samples=num_samples
+            ).value
 
         return jax.jit(jax.grad(mean)).lower(np.float32(0)).compile().memory_analysis().temp_size_in_bytes
 

@@ -17,7 +17,8 @@ NORMAL = Normal(0.0, 1.0)
 @pytest.mark.parametrize(("name", "num_slopes"), [("kidiq", 2), ("mesquite", 7)])
 def test_a_laplace_t_from_zeros_reproduces_the_reference_means(key, data, name, num_slopes):
     observed, reference = (
-        json.loads((data / "posteriordb" / f"{name}.{kind}.json").read_text()) for kind in ("data", "reference")
+        json.loads((data / "posteriordb" / f"{name}.{kind}.json").read_text())
+        for kind in ("data", "reference")
     )
     logdensity = getattr(posteriors, f"{name}_logdensity")(observed)
 
@@ -43,7 +44,11 @@ def test_laplace_finds_hard_peaks_and_flags_what_is_none():
         (gamma, [40, 1], [[np.log(3), 0], [1 / 3, 1]]),
         (gamma, [-400, 1], [[np.log(3), 0], [1 / 3, 1]]),
         (lambda x: 1e6 + gamma(x), [-3, 1], [[np.log(3), 0], [1 / 3, 1]]),
-        (lambda x: -((x[0] / 1e-5 - 100) ** 2 + (x[1] / 1e4 - 10) ** 2) / 2, [0, 0], [[1e-3, 1e5], [1e-5, 1e4]]),
+        (
+            lambda x: -((x[0] / 1e-5 - 100) ** 2 + (x[1] / 1e4 - 10) ** 2) / 2,
+            [0, 0],
+            [[1e-3, 1e5], [1e-5, 1e4]],
+        ),
         (with_unit_normal(lambda x: -2 * jnp.log1p((x - 1e3) ** 2)), [0, 0], [[1e3, 0], [0.5, 1]]),
         (with_unit_normal(lambda x: 4 * jnp.log(x) - 1e3 * x), [5, 0], [[4e-3, 0], [2e-3, 1]]),
         (lambda x: -100 * (x[1] - x[0] ** 2) ** 2 - (1 - x[0]) ** 2, [-1.2, 1], [[1, 1], [0.7071, 1.416]]),
@@ -53,7 +58,11 @@ def test_laplace_finds_hard_peaks_and_flags_what_is_none():
         (with_unit_normal(lambda x: -(x**4)), [1, 1], Status.NOT_A_PEAK),
         (with_unit_normal(jax.nn.log_sigmoid), [0, 0], Status.NOT_A_PEAK),
         (with_unit_normal(lambda x: x), [0, 0], Status.NOT_CONVERGED),
-        (with_unit_normal(lambda x: jnp.where(x > 0, -((x + 1) ** 2), -jnp.inf)), [1, 0], Status.NOT_CONVERGED),
+        (
+            with_unit_normal(lambda x: jnp.where(x > 0, -((x + 1) ** 2), -jnp.inf)),
+            [1, 0],
+            Status.NOT_CONVERGED,
+        ),
         (with_unit_normal(jnp.log), [-1, 0], Status.INVALID_START),
     ]
 

@@ -68,7 +68,13 @@ def test_estimates_match_their_formulas(runs):
         deviations = X - w @ X
         stderr = np.sqrt(w**2 @ deviations**2)
         expected = [100 + w @ X, stderr, w @ deviations**2 / stderr**2, 1 / (w @ w), 1 / (w @ w)]
-        actual = [estimate.value[row], estimate.stderr[row], estimate.ess[row], ess[row], N / (1 + variance[row])]
+        actual = [
+            estimate.value[row],
+            estimate.stderr[row],
+            estimate.ess[row],
+            ess[row],
+            N / (1 + variance[row]),
+        ]
         np.testing.assert_allclose(actual, expected, rtol=1e-4)
         log_mean = np.logaddexp.reduce(np.float64(LOG_WEIGHTS[row])) - np.log(N)
         assert evidence.value[row] == pytest.approx(log_mean, rel=1e-6, abs=1e-6)
@@ -84,7 +90,10 @@ def test_pareto_k_and_smoothing_agree_with_arviz(runs):
     rows = [ROW[name] for name in ("mild", "shifted up", "shifted down", "shape 0.62", "shape 0.8")]
     log_weights, expected = arviz.psislw(np.float64(LOG_WEIGHTS[rows]))
     np.testing.assert_allclose(shapes[rows], expected, atol=2e-4)
-    np.testing.assert_allclose(np.asarray(smoothed.weights)[rows], np.exp(log_weights), rtol=1e-3)
+    # Tied weights may take their places in the tail in any order.
+    weights = np.sort(np.asarray(smoothed.weights)[rows])
+    np.testing.assert_allclose(weights, np.sort(np.exp(log_weights)), rtol=1e-3)
+    np.testing.assert_allclose(smoothed.weights[rows[-1]], np.exp(log_weights[-1]), rtol=1e-3)
     assert shapes[0] == shapes[1] == shapes[2] and shapes[ROW["equal"]] == -np.inf
     assert np.all(np.isnan(shapes[INVALID]))
     np.testing.assert_array_equal(smoothed.pareto_k, shapes)
@@ -113,7 +122,9 @@ def test_resampling_is_unbiased_with_the_variance_of_its_method(key, method):
         "multinomial": expected * (1 - expected / 7),
     }[method]
     with np.errstate(divide="ignore"):
-        rows = np.float32([np.log(expected)] * 20_000 + [[0.0] * 6 + [x] for x in (np.nan, np.inf)] + [[-np.inf] * 7])
+        rows = np.float32(
+            [np.log(expected)] * 20_000 + [[0.0] * 6 + [x] for x in (np.nan, np.inf)] + [[-np.inf] * 7]
+        )
     runs = jax.jit(jax.vmap(lambda log_weights: WeightedSample(np.arange(7), log_weights)))(rows)
     draws, counts = map(np.asarray, runs.resample(key, 7, method, return_counts=True))
     assert np.all(draws[-3:] == -1) and np.all(counts[-3:] == 0)
@@ -162,7 +173,9 @@ def test_streaming_equals_the_formula_on_the_same_draws(key, self_normalize, mon
         key, fn, target.log_prob, proposal, num_samples=n, self_normalize=self_normalize
     )
     blocks = Blocks.of(n, 128)
-    x = jax.vmap(lambda i: proposal.sample(jax.random.fold_in(key, i), (blocks.size,)))(np.arange(blocks.count))
+    x = jax.vmap(lambda i: proposal.sample(jax.random.fold_in(key, i), (blocks.size,)))(
+        np.arange(blocks.count)
+    )
     x = np.float64(x).ravel()[:n]
     w, h = 3 * np.exp((x - 6) ** 2 / 18 - x**2 / 2), np.stack([x, x > 9.7])
     value = h @ w / (w.sum() if self_normalize else n)
@@ -179,7 +192,12 @@ def test_a_missed_event_and_a_missed_target_are_flagged(key):
 
         return [
             jmc.importance_expectation(
-                key, lambda x: x > threshold, logdensity, Normal(0.0, 1.0), num_samples=16, self_normalize=choice
+                key,
+                lambda x: x > threshold,
+                logdensity,
+                Normal(0.0, 1.0),
+                num_samples=16,
+                self_normalize=choice,
             )
             for choice in (True, False)
         ]
@@ -198,7 +216,11 @@ def test_a_missed_event_and_a_missed_target_are_flagged(key):
         (lambda k: WeightedSample(X, MILD).quantile(50), ValueError, "q must"),
         (lambda k: WeightedSample(X, MILD).resample(k, 5, "best"), ValueError, "method"),
         (lambda k: WeightedSample(X, MILD).reweight(lambda x: jnp.ones(2)), ValueError, "log_ratio_fn"),
-        (lambda k: jmc.importance_sample(k, Normal(0, 1), Normal(0, 1), num_samples=5), TypeError, "logdensity_fn"),
+        (
+            lambda k: jmc.importance_sample(k, Normal(0, 1), Normal(0, 1), num_samples=5),
+            TypeError,
+            "logdensity_fn",
+        ),
         (lambda k: jmc.importance_sample(k, abs, abs, num_samples=5), TypeError, "proposal"),
         (lambda k: jmc.diagnostics.pareto_k(1.0), ValueError, "log_weights"),
     ],

@@ -50,7 +50,9 @@ def test_hard_integrands_keep_their_errors_and_earn_their_flags(key, small_block
     offset, scale, threshold, power, flags = np.array(rows, float).T
     result = jax.vmap(run)(offset, scale, threshold, power)
     value, stderr = np.float64(result.value["x"]), np.float64(result.stderr["x"])
-    assert all(status & int(bit) if bit else status == 0 for status, bit in zip(result.status, flags, strict=True))
+    assert all(
+        status & int(bit) if bit else status == 0 for status, bit in zip(result.status, flags, strict=True)
+    )
     assert np.all(result.num_samples == n)
     np.testing.assert_allclose(stderr[:3], scale[:3] / math.sqrt(12 * n), rtol=0.01)
     assert np.all(np.abs(value[:4] - [1e4 + 0.5, 0.5e-30, 0.5e30, 1e-3]) < 4 * stderr[:4])
@@ -65,7 +67,9 @@ def test_a_tally_of_ten_billion_values_stays_right_in_float32():
     # Each value stands for a thousand, and the second half of the stream differs from the first.
     log_weights = jnp.full(size, math.log(1000.0))
     tally = jax.jit(
-        lambda: stream(lambda i: Tally.of(jnp.asarray(pattern)[i // (num_blocks // 2)], log_weights), num_blocks)
+        lambda: stream(
+            lambda i: Tally.of(jnp.asarray(pattern)[i // (num_blocks // 2)], log_weights), num_blocks
+        )
     )()
     assert tally.weight == size * num_blocks
     assert abs(np.float64(tally.means.high) + np.float64(tally.means.low) - np.float64(pattern).mean()) < 1e-5
@@ -125,7 +129,9 @@ def test_sobol_points_are_scipys_and_scrambling_keeps_them_a_net(key):
 
 
 def test_a_latin_hypercube_fills_every_stratum_in_unrelated_orders(key):
-    patch = designs.Patch(key, jax.random.fold_in(key, 1), jnp.arange(1000, dtype="uint32"), 1000, 3, "float32")
+    patch = designs.Patch(
+        key, jax.random.fold_in(key, 1), jnp.arange(1000, dtype="uint32"), 1000, 16, 3, "float32"
+    )
     u = np.asarray(jax.jit(lambda: designs.stratified(patch))())
     assert np.all(np.abs(np.sort(u) * 1000 - np.arange(1000) - 0.5) <= 0.501)
     assert np.mean([np.corrcoef(u[0, i], u[1, i])[0, 1] ** 2 for i in range(16)]) < 3 / 1000
@@ -164,7 +170,9 @@ def test_expectation_until_stops_at_the_request_or_the_budget(key):
     assert 250_000 <= result.num_samples[0] < 255_000 and result.stderr[0] <= 1e-3
     assert result.num_samples[1] == 10**6 + 1
     assert result.value[2] * result.num_samples[2] >= 10, "it stopped on too few hits"
-    assert list(result.status[:3]) == [0, Status.BUDGET_EXHAUSTED, 0] and result.status[3] & Status.NO_VARIATION
+    assert (
+        list(result.status[:3]) == [0, Status.BUDGET_EXHAUSTED, 0] and result.status[3] & Status.NO_VARIATION
+    )
     assert np.all(np.abs(result.value[:3] - np.array([0.5, 0.5, 1e-4])) < 4 * result.stderr[:3])
 
 
@@ -176,7 +184,11 @@ def test_expectation_until_stops_at_the_request_or_the_budget(key):
         (lambda k: jmc.expectation(k, abs, NORMAL, num_samples=8, method="latin"), ValueError, "method"),
         (lambda k: jmc.expectation(k, abs, NORMAL, num_samples=8, gradient="exact"), ValueError, "gradient"),
         (lambda k: jmc.expectation(k, abs, NORMAL, num_samples=8, control=abs), TypeError, "control"),
-        (lambda k: jmc.expectation(k, abs, NORMAL, num_samples=8, control=(abs, [1, 2])), ValueError, "control"),
+        (
+            lambda k: jmc.expectation(k, abs, NORMAL, num_samples=8, control=(abs, [1, 2])),
+            ValueError,
+            "control",
+        ),
         (lambda k: jmc.expectation(k, NORMAL, abs, num_samples=8), TypeError, "fn"),
         (lambda k: jmc.expectation(k, lambda x: None, NORMAL, num_samples=8), ValueError, "fn"),
         (lambda k: jmc.integrate(k, abs, 1.0, 1.0, num_samples=8), ValueError, "low"),
@@ -184,7 +196,9 @@ def test_expectation_until_stops_at_the_request_or_the_budget(key):
         (lambda k: jmc.midpoint(jnp.sum, np.zeros(10), 1.0, num_cells=100), ValueError, "num_cells"),
         (lambda k: jmc.expectation_until(k, abs, NORMAL, stderr=0.0, max_samples=8), ValueError, "stderr"),
         (
-            lambda k: jmc.rao_blackwell(k, abs, NORMAL, num_samples=8, conditional_variance_fn=lambda x: (x, x)),
+            lambda k: jmc.rao_blackwell(
+                k, abs, NORMAL, num_samples=8, conditional_variance_fn=lambda x: (x, x)
+            ),
             ValueError,
             "conditional_variance_fn",
         ),

@@ -55,7 +55,9 @@ def test_the_score_function_is_unbiased_with_four_draws(key):
 def test_a_forced_choice_is_obeyed(key):
     def slope(gradient):
         def mean(loc):
-            return jmc.expectation(key, lambda x: x, Normal(loc, 1.0), num_samples=4096, gradient=gradient).value
+            return jmc.expectation(
+                key, lambda x: x, Normal(loc, 1.0), num_samples=4096, gradient=gradient
+            ).value
 
         return jax.jit(jax.grad(mean))(0.0)
 
@@ -108,8 +110,14 @@ def test_steps_are_found_in_the_traced_program(fn, has_step):
         (lambda k, t: jmc.integrate(k, lambda x: x * (x > t), 0.0, 2.0, num_samples=8), "jumps"),
         (lambda k, t: jmc.expectation(k, lambda x: x > 0.2, Uniform(0.0, t), num_samples=8), "support"),
         (lambda k, t: jmc.expectation(k, abs, Bernoulli(t), num_samples=8, gradient="pathwise"), "score"),
-        (lambda k, t: jmc.expectation(k, jnp.floor, from_inverse_cdf(lambda u: t / u), num_samples=8), "log_prob"),
-        (lambda k, t: jmc.expectation_until(k, abs, Normal(t, 1.0), stderr=1, max_samples=8), "no derivative"),
+        (
+            lambda k, t: jmc.expectation(k, jnp.floor, from_inverse_cdf(lambda u: t / u), num_samples=8),
+            "log_prob",
+        ),
+        (
+            lambda k, t: jmc.expectation_until(k, abs, Normal(t, 1.0), stderr=1, max_samples=8),
+            "no derivative",
+        ),
     ],
 )
 def test_a_derivative_that_cannot_be_had_raises(key, estimate, message):

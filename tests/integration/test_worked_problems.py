@@ -21,7 +21,9 @@ def field(result, name):
 def runs(key, problem, *names, **params):
     """Only what is named is compiled."""
     chosen = jmc.replicate(
-        lambda key: (lambda result: [field(result, name) for name in names])(problem(key, **params)), key, NUM_RUNS
+        lambda key: (lambda result: [field(result, name) for name in names])(problem(key, **params)),
+        key,
+        NUM_RUNS,
     )
     return jax.tree.map(np.float64, chosen)
 
