@@ -1,8 +1,8 @@
 """Exact draws from a posterior with no closed form, and how much they owe to the prior.
 
-Eight batches of parts were tested at different stresses. A part fails with probability sigmoid(theta + stress),
-and theta has a N(0, 2^2) prior. The posterior is log-concave, so adaptive rejection needs no tuning, and its
-independent draws need no warm-up and no check of convergence.
+Eight batches of parts were tested at different stresses. A part fails with probability
+sigmoid(theta + stress), and theta has a N(0, 2^2) prior. The posterior is log-concave, so adaptive rejection
+needs no tuning, and its independent draws need no warm-up and no check of convergence.
 """
 
 import jax

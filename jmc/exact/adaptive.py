@@ -12,13 +12,13 @@ from jax.typing import ArrayLike
 
 from jmc.core import backend
 from jmc.core.arguments import check_choice, check_size, require, scalar_valued
-from jmc.core.status import Status, flag
+from jmc.core.status import Status, flag, union
 from jmc.core.tracing import detached, sampler
 from jmc.core.trees import PyTree, as_float
 from jmc.distributions import noise
 from jmc.exact.bracket import GRID, first_envelope
 from jmc.exact.draws import Draws, draws_from
-from jmc.exact.envelope import Envelope, Points, narrowed, pieces_of, tolerance, with_knot
+from jmc.exact.envelope import Envelope, Pieces, Points, narrowed, pieces_of, tolerance, with_knot
 from jmc.exact.inversion import Table
 from jmc.exact.rounds import Progress, Round, collect, first_indices, in_any_run, stored
 
@@ -200,12 +200,19 @@ def _round(
     passes = is_real & (jnp.log(u[tested]) <= rise - piece.upper * run)
     is_accepted = ((u <= squeeze) & (u <= 1)).at[tested].set(passes, mode="drop")
 
+    return Round(x, is_accepted, num_proposals, num_tests, _verdict(points, piece, is_real, table)), points
+
+
+def _verdict(points: Points, piece: Pieces, is_real: Array, table: Table) -> Array:
+    """Flag a log-density that leaves its bounds. A slight excess may be rounding, and keeps the draws."""
+    rise, run = points.height - piece.height, points.x - piece.knot
+    shortfall = jnp.where(jnp.isfinite(piece.lower), piece.lower * run - rise, 0.0)
     slack = tolerance(points.x, piece.height, piece.upper) + jnp.abs(piece.upper * run) / 128
-    is_under_squeeze = jnp.isfinite(piece.lower) & (rise < piece.lower * run - slack)
-    is_outside = is_real & ((rise > piece.upper * run + slack) | is_under_squeeze)
-    status = flag(jnp.any(is_outside) | jnp.any(jnp.isnan(table.fill)), Status.NOT_LOG_CONCAVE)
-    status |= flag(jnp.any(jnp.isnan(points.height)), Status.NAN_DENSITY)
-    return Round(x, is_accepted, num_proposals, num_tests, status), points
+    excess = jnp.where(is_real, jnp.maximum(rise - piece.upper * run, shortfall) - slack, 0.0)
+    is_gross = excess > 20 * float(np.finfo(run.dtype).eps) ** (1 / 3)
+    flags = flag(is_gross, Status.NOT_LOG_CONCAVE) | flag((excess > 0) & ~is_gross, Status.INACCURATE)
+    flags |= flag(jnp.isnan(points.height), Status.NAN_DENSITY)
+    return union(flags) | flag(jnp.any(jnp.isnan(table.fill)), Status.NOT_LOG_CONCAVE)
 
 
 def _refined(hull: Envelope, points: Points, count: int) -> Envelope:

@@ -157,7 +157,7 @@ def _is_above_a_tangent(grid: Points, peak: Array) -> Array:
     """Whether a knot lies clearly above the tangent at a neighbour."""
     x, height, slope = grid
     if slope is None:
-        return jnp.bool_(False)
+        return jnp.array(False)
     rise, width = jnp.diff(height), jnp.diff(x)
     excess = jnp.maximum(rise - slope[:-1] * width, slope[1:] * width - rise)
     slack = tolerance(x[1:], height[1:], rise / width) + jnp.abs(rise) / 128

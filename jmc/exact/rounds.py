@@ -150,7 +150,7 @@ def _keep(
 
 
 def running_count(counts: Array) -> Array:
-    """The cumulative sum of booleans or small integers.
+    """The cumulative sum of booleans or whole numbers, whose total is below 2^24.
 
     On a CPU a product with a triangular matrix is several times faster than `cumsum`, and as exact.
     """
@@ -158,10 +158,11 @@ def running_count(counts: Array) -> Array:
         return jnp.cumsum(counts, dtype=jnp.int32)
     width = min(len(counts), 32)
     rows = jnp.pad(counts, (0, -len(counts) % width)).reshape(-1, width).astype(jnp.float32)
-    sums = jnp.matmul(rows, np.tri(width, dtype=np.float32).T, precision="highest").astype(jnp.int32)
-    if len(sums) > 1:
-        sums += (running_count(sums[:, -1]) - sums[:, -1])[:, None]
-    return sums.ravel()[: len(counts)]
+    if len(rows) > 1:
+        totals = jnp.sum(rows, axis=1)
+        rows += jnp.where(np.arange(width)[None] == 0, (running_count(totals) - totals)[:, None], 0)
+    sums = jnp.matmul(rows, np.tri(width, dtype=np.float32).T, precision="highest")
+    return sums.ravel()[: len(counts)].astype(jnp.int32)
 
 
 def first_indices(holds: Array, count: int) -> Array:

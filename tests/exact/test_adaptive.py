@@ -25,6 +25,7 @@ FAMILIES = {
     "gumbel": lambda z, a: -z - jnp.exp(-z),
     "student": lambda z, a: -(a + 1) / 2 * jnp.log1p(z * z / a),
     "two modes": lambda z, a: jnp.logaddexp(-z * z / 2, -((z - a) ** 2) / 2),
+    "dent": lambda z, a: -z * z / 2 - (jnp.abs(z - a) < 0.05),
     "box": lambda z, a: jnp.where(jnp.abs(z) < a, 0.0, -jnp.inf),
 }
 
@@ -131,6 +132,12 @@ def test_nan_outside_the_support_is_flagged_but_the_draws_are_exact(key):
 
 def test_a_density_that_rounding_distorts_is_flagged(key):
     assert runs("tangent", 1, 100_000, key, *target("normal", 3e6)).status[0] & Status.INACCURATE
+    cancelling = runs("tangent", 1, 100_000, key, *target("gamma", 20_000, low=0))
+    assert cancelling.status == Status.INACCURATE and abs(cancelling.samples.mean() - 20_000) < 10
+
+
+def test_a_dent_between_the_first_knots_is_found_by_the_proposals(key):
+    assert runs("tangent", 1, 100_000, key, *target("dent", 1.0)).status[0] & Status.NOT_LOG_CONCAVE
 
 
 def test_the_envelope_closes_in_and_the_squeeze_saves_evaluations(key):
