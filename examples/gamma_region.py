@@ -69,9 +69,7 @@ draws = natural(chains.samples.reshape(-1, 2).T)
 
 print(f"estimate: shape {shape:.2f}, scale {scale:.2f}")
 for name, (shapes, scales) in {"exact region": exact, "Wald ellipse": wald}.items():
-    print(
-        f"{name}: shape {shapes.min():.1f} to {shapes.max():.1f}, scale {scales.min():.1f} to {scales.max():.1f}"
-    )
+    print(f"{name}: shape {shapes.min():.1f}-{shapes.max():.1f}, scale {scales.min():.1f}-{scales.max():.1f}")
 
 fig, ax = plt.subplots(layout="constrained")
 ax.plot(*draws, ".", color="0.6", markersize=2, label="posterior draws")

@@ -8,7 +8,6 @@ from typing import TypeAlias
 
 import jax.numpy as jnp
 import optax
-from jax import Array
 from jax.typing import ArrayLike
 
 from jmc.core.arguments import check_size, require
@@ -30,7 +29,7 @@ def polynomial(exponent: ArrayLike = 0.75, scale: ArrayLike = 1.0) -> Schedule:
     require(lambda a: a >= 0, "exponent must not be negative", exponent=exponent)
     require(lambda a: a > 0, "scale must be positive", scale=scale)
 
-    def schedule(step: ArrayLike) -> Array:
+    def schedule(step: ArrayLike) -> ArrayLike:
         return scale * jnp.power(jnp.add(1.0, step), jnp.negative(exponent))
 
     return schedule
@@ -48,7 +47,7 @@ def geometric(start: ArrayLike, end: ArrayLike, num_steps: int) -> Schedule:
     require(lambda a, b: (a > 0) & (b > 0), "start and end must be positive", start=start, end=end)
     progress = linear(0.0, 1.0, num_steps)
 
-    def schedule(step: ArrayLike) -> Array:
+    def schedule(step: ArrayLike) -> ArrayLike:
         return start * jnp.exp(progress(step) * (jnp.log(end) - jnp.log(start)))
 
     return schedule
@@ -78,7 +77,7 @@ def logarithmic(start: ArrayLike = 10.0, steps_per_level: int = 10) -> Schedule:
     require(lambda a: a >= 0, "start must not be negative", start=start)
     level = check_size("steps_per_level", steps_per_level)
 
-    def schedule(step: ArrayLike) -> Array:
+    def schedule(step: ArrayLike) -> ArrayLike:
         return start / jnp.log(jnp.e + level * jnp.floor_divide(step, level))
 
     return schedule

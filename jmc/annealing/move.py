@@ -70,10 +70,12 @@ def bind(move: Callable[[Array, PyTree], Any], start: PyTree) -> BoundMove:
         raise TypeError(f"move must be built by a call: jmc.moves.{move.__name__}()")
 
     def apply(key: Array, position: PyTree, cooling: Array) -> tuple[PyTree, Array | None]:
-        output, structure = move(key, position), jax.tree.structure(position)
-        has_rise = jax.tree.structure(output) != structure and isinstance(output, tuple) and len(output) == 2
-        proposal, rise = output if has_rise else (output, None)
-        if jax.tree.structure(proposal) != structure or (has_rise and jnp.shape(rise) != ()):
+        output, rise = move(key, position), None
+        proposal = output
+        structure: object = jax.tree.structure(position)
+        if isinstance(output, tuple) and len(output) == 2 and structure != jax.tree.structure(output):
+            proposal, rise = output
+        if structure != jax.tree.structure(proposal) or (rise is not None and jnp.shape(rise) != ()):
             raise TypeError(
                 f"move must return a position of structure {structure}, "
                 f"or a pair of one and its rise in energy; got {jax.tree.map(jnp.shape, output)}"

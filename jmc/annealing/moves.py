@@ -178,7 +178,7 @@ def _bind_gaussian(scale: PyTree, low: PyTree, high: PyTree, start: PyTree) -> B
 
     def apply(noise: tuple[Array, Array], x: Array, cooling: Array) -> tuple[Array, None]:
         direction, power = noise
-        cooling = jnp.where(cooling > 0, jnp.clip(cooling, jnp.finfo(dtype).eps, 1), _GREEDY_COOLING)
+        cooling = jnp.where(cooling > 0, jnp.clip(cooling, np.finfo(dtype).eps, 1), _GREEDY_COOLING)
         return _reflect(x + jnp.exp(power * jnp.log(cooling)).astype(dtype) * direction, lower, upper), None
 
     def restore(x: Array) -> PyTree:

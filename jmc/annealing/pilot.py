@@ -4,6 +4,7 @@ import math
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jmc.annealing.move import BoundMove
@@ -23,7 +24,7 @@ def calibrate(key: Array, energy_fn: EnergyFn, move: BoundMove, start: Point, nu
 
     def descend(walk: Walk, noise: PyTree) -> tuple[Walk, PyTree]:
         moved, rise = step(energy_fn, move, walk, noise, zero, zero)
-        is_rounding = abs(rise) <= 4 * jnp.finfo(dtype).eps * abs(walk.current.energy)
+        is_rounding = abs(rise) <= 4 * np.finfo(dtype).eps * abs(walk.current.energy)
         return moved, jnp.where(is_rounding | jnp.isinf(rise), jnp.nan, abs(rise))
 
     length = min(max(num_steps // 10, 32), 1024)

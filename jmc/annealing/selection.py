@@ -68,12 +68,14 @@ def select_variables(
     factor, log_variance = _reduce(X, y)
     n, p = np.shape(X)
     penalty = 2.0 if criterion == "aic" else math.log(n)
-    # What is left of a unit column once rounding alone is left; the inputs may be coarser than the factor.
-    negligible = (128 * float(jnp.finfo(factor.dtype).eps)) ** 2
+    # What is left of a unit column once rounding alone is left, squared.
+    negligible = (128 * float(np.finfo(factor.dtype).eps)) ** 2
 
     def score(chosen: Array) -> Array:
         share = jnp.maximum(_unexplained(factor, chosen, negligible), negligible)
-        return n * (jnp.log(share) + log_variance) + penalty * (jnp.sum(chosen, dtype=factor.dtype) + 1)
+        return jnp.add(
+            n * (jnp.log(share) + log_variance), penalty * (jnp.sum(chosen, dtype=factor.dtype) + 1)
+        )
 
     found = anneal(
         key,

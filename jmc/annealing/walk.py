@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
@@ -89,7 +90,7 @@ def resynchronize(energy_fn: EnergyFn, move: BoundMove, walk: Walk, earlier: Wal
     )
     magnitude = abs(typical) + abs(earlier.current.energy) + abs(current.energy)
     drift = abs(current.energy - walk.current.energy)
-    agrees = drift <= jnp.sqrt(jnp.finfo(drift.dtype).eps) * magnitude
+    agrees = drift <= jnp.sqrt(np.finfo(drift.dtype).eps) * magnitude
     for rival in (current, earlier.best):
         best = _choose(move, rival.energy < best.energy, rival, best)
     return Walk(current, best, walk.num_accepted, walk.status | flag(~agrees, Status.INACCURATE))

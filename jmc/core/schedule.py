@@ -9,7 +9,7 @@ from jax import Array
 from jmc.core.arguments import check_size, require, scalar_valued
 
 
-def as_schedule(name: str, given: Any) -> Callable[[Array], Array]:
+def as_schedule(name: str, given: Any) -> Callable[[Any], Array]:
     """A function from the step to one float. A number stands for a constant."""
     if callable(given):
         return scalar_valued(name, given)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -81,7 +82,7 @@ def measure(
     in all: the rate that balances the bias of a secant against the noise of counting jumps.
     Each `visit` with one key takes its own draws.
     """
-    d, eps = x.size, jnp.finfo(x.dtype).eps
+    d, eps = x.size, np.finfo(x.dtype).eps
     num_groups = jnp.asarray(effort.num_groups, x.dtype)
     wanted = (NUM_GROUPS * size) ** -0.2
 

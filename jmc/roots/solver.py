@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -64,7 +64,7 @@ def solve(
         x, marks, efforts = start, [(0, 2 * eighth, num_steps)], [THOROUGH]
 
     def run_stage(
-        carry: tuple[Path, Array, Array], plan: tuple[Array, ...]
+        carry: tuple[Path, Array, Array], plan: tuple[Any, ...]
     ) -> tuple[tuple[Path, Array, Array], object]:
         """Step with the gains in hand, then measure the slopes where the steps have led."""
         (path, newton, widths), (index, steps, effort) = carry, plan
@@ -93,19 +93,19 @@ def solve(
     plans = (np.arange(len(marks)), np.array(marks), np.array(efforts))
     (path, _, _), stages = jax.lax.scan(run_stage, carry, plans)
     counts = num_steps - 2 * eighth, NUM_GROUPS * size
-    verdict = _conclude(*jax.tree.map(lambda leaf: leaf[-1], stages), counts, start, box)
+    verdict = _conclude(counts, start, box, *jax.tree.map(lambda leaf: leaf[-1], stages))
     return Solution(*verdict, path.position.high, path.records)
 
 
 def _conclude(
+    counts: tuple[int, int],
+    start: Array,
+    box: Box,
     mean_x: Array,
     mean_y: Array,
     slopes: Slopes,
     inverse: Array,
     is_stable: Array,
-    counts: tuple[int, int],
-    start: Array,
-    box: Box,
 ) -> tuple[Array, Array, Array, Array]:
     """Correct the averaged iterate by one Newton step, and check the linear model on which that rests.
 
@@ -117,7 +117,7 @@ def _conclude(
     shift = (n * along + m * beside) / (n + m)
     covariance = _matmul(_matmul(inverse, slopes.covariance), inverse.T)
     deviation = jnp.sqrt(jnp.maximum(jnp.diag(covariance), 0))
-    eps = jnp.finfo(mean_x.dtype).eps
+    eps = np.finfo(mean_x.dtype).eps
     rounding = eps * (4 * abs(mean_x) + abs(mean_x - start)) + slopes.widths / 64
 
     def relative(jacobian: Array) -> Array:

@@ -50,6 +50,6 @@ def tie_range(observed: Array, simulated: Array, scale: Array) -> tuple[Array, A
     floats = [x.dtype for x in (observed, simulated) if jnp.issubdtype(x.dtype, jnp.floating)]
     if not floats:
         return observed, observed
-    eps = max(float(jnp.finfo(dtype).eps) for dtype in floats)
+    eps = max(float(np.finfo(dtype).eps) for dtype in floats)
     tolerance = jnp.where(jnp.isfinite(observed), 8 * eps * abs(observed) + eps**0.5 * scale, 0)
     return observed - tolerance, observed + tolerance
