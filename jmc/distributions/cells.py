@@ -29,6 +29,11 @@ class Fit(NamedTuple):
     inversion_error: Array
 
 
+def least(like: Array) -> float:
+    """How close to 0 an edge may come without being 0. Nearer, the width of a cell could underflow."""
+    return 1e-150 if is_double(like) else 1e-30
+
+
 def position(level: Array, coefficients: list[Array]) -> Array:
     """How far across a cell its CDF reaches this level; both run from 0 to 1."""
     bend = coefficients[0]
@@ -87,6 +92,7 @@ def partition(
         first, last = rank_of(cells[0, worst]), rank_of(cells[1, worst])
         quarter = jnp.maximum((last >> 2) - (first >> 2) - 1, 0)
         cuts = float_of(jnp.stack([first, first + quarter, first + 2 * quarter, last - quarter, last]))
+        cuts = jnp.sign(cuts) * jnp.maximum(jnp.abs(cuts), least(cuts))
         left, right = cuts[:-1].ravel(), cuts[1:].ravel()
         parts = jnp.stack([left, right, _urgency(logdensity, left, right, low, high)])
         return cells.at[:, jnp.concatenate([worst, free])].set(parts), None
@@ -116,6 +122,7 @@ def _urgency(
     peak = jnp.max(jnp.where(jnp.all(drops >= 0, axis=0), here + rise, here), axis=0)
     urgency = jnp.log(error) + 0.7 * (peak + jnp.log(right - left))
     is_divisible = (rank_of(right) >> 2) - (rank_of(left) >> 2) > 1
+    is_divisible &= (left < -least(left)) | (right > least(right))
     return jnp.where(is_divisible & ~jnp.isnan(urgency), jnp.minimum(urgency, 1e30), -jnp.inf)
 
 

@@ -126,16 +126,11 @@ def _tabulate(
     )
 
 
-def _least(like: Array) -> float:
-    """How close to 0 the density is evaluated."""
-    return 1e-150 if is_double(like) else 1e-30
-
-
 def _working_ends(bounds: Array) -> Array:
     """Finite points just inside the bounds. An infinite bound gives one whose square does not overflow."""
     inward, is_infinite = jnp.array([1, -1], bounds.dtype), jnp.isinf(bounds)
     finite = jnp.where(is_infinite, 0.0, bounds)
-    step = jnp.maximum(jnp.abs(jnp.nextafter(finite, inward * jnp.inf) - finite), _least(bounds))
+    step = jnp.maximum(jnp.abs(jnp.nextafter(finite, inward * jnp.inf) - finite), cells.least(bounds))
     far = jnp.clip(
         1e6 * jnp.max(jnp.abs(finite)), 1e150 if is_double(bounds) else 1e18, jnp.finfo(bounds.dtype).max / 8
     )
@@ -144,7 +139,7 @@ def _working_ends(bounds: Array) -> Array:
 
 def _evaluate(logdensity: Closure, x: Array) -> Array:
     """The log-density, stepping aside from 0, where it may have a pole."""
-    return logdensity(jnp.where(x == 0, _least(x), x)).astype(x.dtype)
+    return logdensity(jnp.where(x == 0, cells.least(x), x)).astype(x.dtype)
 
 
 def _evaluate_safely(logdensity: Closure, x: Array) -> tuple[Array, Array, Array]:

@@ -4,7 +4,6 @@ import subprocess
 import sys
 
 import distrax
-import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as npd
@@ -14,10 +13,13 @@ from tensorflow_probability.substrates.jax import distributions as tfd
 
 from jmc import distributions as d
 from jmc.distributions import adapter
+from tests.distributions.quick import quick_jit
 
 MEAN, COVARIANCE = np.float32([1, 2]), np.float32([[1, 0.7], [0.7, 2]])
 LIBRARIES = {"numpyro": npd, "distrax": distrax, "tfp": tfd}
-pytestmark = pytest.mark.filterwarnings("ignore:Out-of-support", "ignore:shape requires", "ignore:Explicitly requested")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:Out-of-support", "ignore:shape requires", "ignore:Explicitly requested"
+)
 
 
 @pytest.fixture(params=LIBRARIES)
@@ -38,7 +40,7 @@ def test_draws_densities_and_uniforms(key, library):
         correlated = getattr(library, "MultivariateNormalTri" + "L" * (library is tfd))(
             MEAN, np.linalg.cholesky(COVARIANCE)
         )
-    x, log_density, mapped = jax.jit(run)()
+    x, log_density, mapped = quick_jit(run)()
     assert stats.kstest(x[:, 1], stats.norm(2, 2).cdf).pvalue > 1e-3
     assert log_density == pytest.approx(stats.norm(MEAN, 2).logpdf(x[0]).sum(), rel=1e-5)
     z = special.ndtri([0.1, 0.8])
@@ -52,7 +54,7 @@ def test_the_density_is_zero_outside_the_support(library):
         library.Beta(2.0, 1.0),
         library.Uniform(0.0, 1.0),
     ]
-    values = jax.jit(lambda x: [adapter.log_prob(dist, x) for dist in dists])(np.float32([-1, 0.5]))
+    values = quick_jit(lambda x: [adapter.log_prob(dist, x) for dist in dists])(np.float32([-1, 0.5]))
     np.testing.assert_allclose(np.exp(values), [[0, 2 / np.e], [0, 2 / np.e], [0, 1], [0, 1]], rtol=1e-5)
 
 
@@ -74,16 +76,16 @@ def test_they_can_be_truncated_and_mixed(key, library):
         mixed = d.Mixture([0.5, 0.5], [library.Uniform(0.0, 1.0), d.Uniform(1.0, 2.0)])
         return [(x := dist.sample(key, 2000), dist.log_prob(x)) for dist in (truncated, mixed)]
 
-    for x, log_prob in jax.jit(run)(2.0):
+    for x, log_prob in quick_jit(run)(2.0):
         assert stats.kstest(x, stats.uniform(0, 2).cdf).pvalue > 1e-3
         np.testing.assert_allclose(log_prob, -np.log(2), rtol=1e-5)
 
 
 @pytest.mark.parametrize("library", [npd, tfd])
 def test_a_count_can_be_truncated(library):
-    quantiles = jax.jit(lambda low: d.Truncated(library.Poisson(2.0), low).icdf(np.array([0.3, 0.32, 0.9])))(
-        1
-    )
+    quantiles = quick_jit(
+        lambda low: d.Truncated(library.Poisson(2.0), low).icdf(np.array([0.3, 0.32, 0.9]))
+    )(1)
     assert quantiles.tolist() == [1, 2, 4]
 
 

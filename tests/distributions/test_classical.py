@@ -9,11 +9,12 @@ from scipy import stats
 
 import jmc
 from jmc import diagnostics, lcg, transforms
+from tests.distributions.quick import quick_jit
 
 COVARIANCE = np.array([[1, 0.7], [0.7, 2]])
 
 
-@jax.jit
+@quick_jit
 def constructions(u):
     first, second = transforms.box_muller(u[:, 0], u[:, 1])
     vector = transforms.multivariate_normal(u[:, :2], [1.0, 2.0], COVARIANCE)
@@ -62,7 +63,7 @@ def test_the_arithmetic_is_exact(a, c, m):
     states = [m - 1]
     for _ in range(200):
         states.append((a * states[-1] + c) % m)
-    run = jax.jit(lambda seed: lcg.sequence(seed, num_samples=200, multiplier=a, increment=c, modulus=m))
+    run = quick_jit(lambda seed: lcg.sequence(seed, num_samples=200, multiplier=a, increment=c, modulus=m))
     assert run(np.uint32(m - 1)).tolist() == states[1:]
 
 
@@ -86,7 +87,7 @@ def test_known_periods():
 @pytest.mark.parametrize("size", [10, 2000])
 def test_ks_test_agrees_with_scipy(size):
     x = np.random.default_rng(0).normal(np.linspace(0, 3, 40)[:, None] / size**0.5, size=(40, size))
-    ours = jax.jit(jax.vmap(lambda x: diagnostics.ks_test(x, jax.scipy.stats.norm.cdf)))(x)
+    ours = quick_jit(jax.vmap(lambda x: diagnostics.ks_test(x, jax.scipy.stats.norm.cdf)))(x)
     exact = stats.kstest(x, "norm", axis=1)
     np.testing.assert_allclose(ours.statistic, exact.statistic, atol=1e-6)
     np.testing.assert_allclose(ours.p_value, exact.pvalue, atol=0.01 if size == 10 else 1e-4)
@@ -94,12 +95,12 @@ def test_ks_test_agrees_with_scipy(size):
 
 def test_serial_correlation_has_uniform_p_values_even_far_from_zero():
     x = 1e4 + np.random.default_rng(0).random((2000, 200))
-    result = jax.jit(jax.vmap(lambda x: diagnostics.serial_correlation(x, lag=3)))(x)
+    result = quick_jit(jax.vmap(lambda x: diagnostics.serial_correlation(x, lag=3)))(x)
     assert stats.kstest(result.p_value, "uniform").pvalue > 1e-3
 
 
 def test_the_checks_tell_good_generators_from_poor_ones():
-    checks = jax.jit(lambda u: (diagnostics.ks_test(u), diagnostics.serial_correlation(u)))
+    checks = quick_jit(lambda u: (diagnostics.ks_test(u), diagnostics.serial_correlation(u)))
 
     def passes(**generator):
         return [

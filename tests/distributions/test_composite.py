@@ -9,13 +9,14 @@ from scipy import stats
 import jmc
 from jmc import distributions as d
 from jmc.distributions import adapter
+from tests.distributions.quick import quick_jit
 
 N, INF = 20_000, np.inf
 
 
 def traced(fn, *args):
     with jax.numpy_rank_promotion("raise"):
-        return jax.tree.map(np.array, jax.jit(fn)(*args))
+        return jax.tree.map(np.array, quick_jit(fn)(*args))
 
 
 def assert_counts(draws, probs):
@@ -155,7 +156,7 @@ def test_an_inverse_cdf_leaves_jit_and_vmap(key):
             lambda u: (1 - u) ** (-1 / index), lambda x: jnp.log(index * x ** (-index - 1.0))
         )
 
-    dists = jax.jit(jax.vmap(pareto))(np.array([1, 3]))
+    dists = quick_jit(jax.vmap(pareto))(np.array([1, 3]))
     x, log_prob = traced(jax.vmap(lambda dist: (x := dist.sample(key, N), dist.log_prob(x))), dists)
     assert stats.kstest(x[1], stats.pareto(3).cdf).pvalue > 1e-3
     np.testing.assert_allclose(log_prob[0], stats.pareto(1).logpdf(x[0]), atol=1e-5)

@@ -74,6 +74,18 @@ def test_poisson_at_rate_zero_and_beyond_the_integers_of_float32(key):
     assert stats.chisquare(np.bincount(large % 64)).pvalue > 1e-3
 
 
+def test_the_moments_of_a_normal_tail(key):
+    means, deviations = (
+        [1.525135, 4.704320, 10.098093, 40.024969],
+        np.array([0.446204, 0.197013, 0.097187, 0.024953]),
+    )
+    dist = d.TruncatedNormal(0.0, 1.0, [1, 4.5, 10, 40])
+    x = np.float64(dist.sample(key, 250_000))
+    assert np.all(np.abs(x.mean(axis=0) - means) < 4 * deviations / 500)
+    # No tail is heavier than an exponential, whose sample deviation has a relative variance of 2 / n.
+    assert np.all(np.abs(x.std(axis=0) / deviations - 1) < 4 * 2**0.5 / 500)
+
+
 def test_a_truncated_normal_approaches_a_bound_at_zero():
     dist = d.TruncatedNormal([1.0, -30.0], 1.0, 0.0)
     density = stats.truncnorm([-1, 30], np.inf).pdf([-1, 30])

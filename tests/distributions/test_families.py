@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from jmc import distributions as d
+from tests.distributions.quick import quick_jit
 
 INF, NAN = np.inf, np.nan
 LANES, DRAWS = 16, 20_000
@@ -95,14 +96,14 @@ FAMILIES = {
 
 
 @functools.cache
-def program(family):
+def program(family, dtype):
     def run(key, parameters, x):
         with jax.numpy_rank_promotion("raise"):
             dist, levels = family.ours(*parameters), LEVELS.astype(x.dtype)
             draws = dist.sample(key, (DRAWS,))
             return draws, dist.log_prob(x), dist.cdf(x), dist.sf(x), dist.icdf(levels), dist.isf(levels)
 
-    return jax.jit(run)
+    return jax.jit(run) if dtype == "float32" else quick_jit(run)
 
 
 class Run:
@@ -120,7 +121,9 @@ class Run:
             x = np.vstack([self.exact.ppf(levels), self.exact.isf(levels), *ends]).astype(dtype)
         self.x = np.where(np.abs(x) < self.info.tiny, self.info.tiny, x).astype(float)
         padded = np.pad(self.x, [(0, 0), (0, LANES - size)], mode="edge").astype(dtype)
-        outputs = jax.device_get(program(family)(jax.random.key(seed, impl="philox4x32"), rows.T, padded))
+        outputs = jax.device_get(
+            program(family, dtype)(jax.random.key(seed, impl="philox4x32"), rows.T, padded)
+        )
         self.draws, self.log_prob, self.cdf, self.sf, self.icdf, self.isf = (a[:, :size] for a in outputs)
         self.invalid = [a[:, size:] for a in outputs]
 

@@ -7,14 +7,15 @@ import pytest
 from scipy import special, stats
 
 from jmc import distributions as d
+from tests.distributions.quick import quick_jit
 
 N, INF = 50_000, np.inf
 
 
-def differences(fn, theta, step=1e-5):
+def differences(fn, theta, step=1e-4):
     """Central differences of a float64 function, one for each parameter."""
     theta = np.asarray(theta, float)
-    steps = np.diag(step * np.where(np.isfinite(theta), np.maximum(np.abs(theta), 0.01), 1))
+    steps = np.diag(step * np.where(np.isfinite(theta), np.abs(theta) + (theta == 0), 1))
     return np.array([(fn(*(theta + h)) - fn(*(theta - h))) / (2 * h.max()) for h in steps])
 
 
@@ -23,7 +24,7 @@ def truncated_normal_mean(loc, scale, low, high):
 
 
 def truncated_laplace_mean(scale, low, high):
-    return low + stats.truncexpon((high - low) / scale, scale=scale).mean()
+    return low + stats.truncexpon(min(high - low, 500) / scale, scale=scale).mean()
 
 
 # The distribution, a function of a draw, its exact mean, and the parameters at which to differentiate that.
@@ -74,7 +75,7 @@ def test_pathwise_derivatives_are_unbiased(key, name):
         (reverse,) = jax.linear_transpose(linear, theta)(jnp.full(N, 1 / N))
         return jax.vmap(linear)(jnp.eye(theta.size)), reverse
 
-    results = jax.device_get(jax.jit(lambda grid: jax.lax.map(both_modes, grid))(np.float32(grid)))
+    results = jax.device_get(quick_jit(lambda grid: jax.lax.map(both_modes, grid))(np.float32(grid)))
     for theta, forward, reverse in zip(grid, *results, strict=True):
         mean, stderr = forward.mean(axis=1, dtype=float), forward.std(axis=1) / N**0.5
         assert np.all(np.abs(mean - differences(exact, theta)) <= 4 * stderr + 5e-5), theta
@@ -83,7 +84,7 @@ def test_pathwise_derivatives_are_unbiased(key, name):
 
 def test_each_gamma_draw_moves_at_a_fixed_level_of_the_cdf(key, dtype):
     a = np.array([1, 1.5, 4, 50, 1e4], dtype)
-    x, slope = jax.jit(lambda a: jax.jvp(lambda a: d.Gamma(a).sample(key, 2000), (a,), (a**0,)))(a)
+    x, slope = quick_jit(lambda a: jax.jvp(lambda a: d.Gamma(a).sample(key, 2000), (a,), (a**0,)))(a)
     level, a = special.gammainc(a.astype(float), np.float64(x)), a.astype(float)
     exact = (
         (special.gammaincinv(a * (1 + 1e-5), level) - special.gammaincinv(a * (1 - 1e-5), level)) / 2e-5 / a
@@ -97,7 +98,7 @@ def test_each_gamma_draw_moves_at_a_fixed_level_of_the_cdf(key, dtype):
 )
 def test_quantiles_have_implicit_derivatives(ours, exact, theta):
     levels = np.array([1e-6, 0.2, 0.5, 0.9])
-    slopes = jax.jit(jax.jacrev(lambda t: ours(*t[1:]).icdf(t[0] * levels)))(np.float32([1, *theta]))
+    slopes = quick_jit(jax.jacrev(lambda t: ours(*t[1:]).icdf(t[0] * levels)))(np.float32([1, *theta]))
     expected = differences(lambda c, *theta: exact(*theta).ppf(c * levels), [1, *theta])
     np.testing.assert_allclose(slopes.T, expected, rtol=2e-4, atol=1e-7)
 
@@ -132,7 +133,7 @@ def test_log_densities_have_the_right_score_and_a_finite_one_outside_the_support
             for (make, _, _, x), theta in zip(cases, thetas, strict=True)
         ]
 
-    results = jax.jit(scores)(np.float32([theta for _, _, theta, _ in cases]))
+    results = quick_jit(scores)(np.float32([theta for _, _, theta, _ in cases]))
     for (_, exact, theta, _), (inside, outside) in zip(cases, results, strict=True):
         np.testing.assert_allclose(inside, differences(exact, theta), rtol=2e-4, atol=1e-5)
         assert np.all(np.isfinite(outside))

@@ -11,6 +11,7 @@ from scipy import special, stats
 import jmc
 from jmc import Status
 from jmc.distributions import adapter, from_logdensity
+from tests.distributions.quick import quick_jit
 
 INF, NAN = np.inf, np.nan
 LEVELS = np.concatenate([[1e-7], np.linspace(0, 1, 4001)[1:-1]])
@@ -30,7 +31,7 @@ def build(locs, scales, normal, offset, power, complement, rate, decay, start, b
     return from_logdensity(logdensity, low, high, points=hint)
 
 
-@jax.jit
+@quick_jit
 def program(parameters):
     with jax.numpy_rank_promotion("raise"):
         dist = build(**parameters)
@@ -65,7 +66,7 @@ CASES = {
     "wide": normals((1e9, 1e8)),
     "offset": changed(normals((0, 1)), offset=1e3),
     "separate modes": normals((-1000, 1), (1000, 1), (1010, 0.1)),
-    "hinted spike": changed(normals((0, 1), (0, 2), (0.7, 1e-5)), hint=0.7),
+    "hinted spike": changed(normals((0, 1), (0, 2), (0.75, 1e-5)), hint=0.75),
     "far tail": (normals((0, 1))[0] | {"low": 40}, stats.truncnorm(40, INF)),
     "Cauchy": ({"decay": 1}, stats.cauchy),
     "no mean": ({"decay": 0.75}, stats.t(0.5, scale=2**0.5)),
@@ -136,7 +137,7 @@ def derivatives():
         _, linear = jax.linearize(outputs, theta)
         return jax.vmap(linear)(jnp.eye(4)), jax.linear_transpose(linear, theta)(jnp.ones(5))[0]
 
-    return jax.jit(both_modes)
+    return quick_jit(both_modes)
 
 
 @pytest.mark.parametrize("theta", [(0.5, -1, 2, 0), (2, 0.5, INF, 0), (1, -INF, INF, 0)])
