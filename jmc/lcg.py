@@ -55,7 +55,7 @@ def sequence(
         def double_and_add(product: Array, digit: Array) -> tuple[Array, None]:
             return add(add(product, product), digit * x), None
 
-        digits = np.array([int(digit) for digit in f"{multiplier:b}"], np.uint32)
+        digits = jnp.array([int(digit) for digit in f"{multiplier:b}"], jnp.uint32)
         x = add(jax.lax.scan(double_and_add, jnp.zeros_like(x), digits)[0], np.uint32(increment))
         return x, x
 

@@ -71,8 +71,8 @@ def chi_squared(u: Parameter, df: int) -> Array:
     Each uniform adds twice an exponential. If `df` is odd, the last adds a squared normal instead.
 
     >>> import jmc
-    >>> print(f"{jmc.transforms.chi_squared([0.95], df=1):.3f} {jmc.transforms.chi_squared([0.95], df=2):.3f}")
-    3.841 5.991
+    >>> print(f"{jmc.transforms.chi_squared([0.95], df=1):.3f}")
+    3.841
     """
     u, (pairs, odd) = _vectors(u), divmod(check_size("df", df), 2)
     if u.shape[-1] != pairs + odd:

@@ -1,4 +1,4 @@
-"""The checks on generators should reject 5% of sound streams; numerical inversion should know when it fails."""
+"""Checks on generators should reject 5% of sound streams; numerical inversion should know when it fails."""
 
 import jax
 import jax.numpy as jnp

@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 from jmc.core.arguments import check_size, scalar_valued
 from jmc.core.results import Result
 from jmc.core.status import Status, flag
+from jmc.core.tracing import compiled
 from jmc.core.trees import as_float, invalidate, pytree
 
 __all__ = ["ks_test", "serial_correlation"]
@@ -37,9 +38,9 @@ class GeneratorCheck(Result):
 def ks_test(x: ArrayLike, cdf_fn: Callable[[Array], ArrayLike] | None = None) -> GeneratorCheck:
     """The Kolmogorov-Smirnov test that independent draws have a given continuous CDF.
 
-    The statistic is D = sup |F_n - F|. The p-value is Kolmogorov's (1933) limit with Vrbik's (2018) correction
-    for the sample's size, within 0.01 of the exact one from 10 draws on. A p-value very near 1 is suspect too:
-    a generator that has run through its whole period is more even than chance.
+    The statistic is D = sup |F_n - F|. The p-value is Kolmogorov's (1933) limit with Vrbik's (2018)
+    correction for the sample's size, within 0.01 of the exact one from 10 draws on. A p-value very near 1 is
+    suspect too: a generator that has run through its whole period is more even than chance.
 
     Args:
         x: A vector of draws.
@@ -49,7 +50,10 @@ def ks_test(x: ArrayLike, cdf_fn: Callable[[Array], ArrayLike] | None = None) ->
     >>> print(f"{jmc.diagnostics.ks_test([0.1, 0.2, 0.3, 0.4]).statistic:.1f}")
     0.6
     """
-    x = _stream(x, 1)
+    return compiled(lambda x: _kolmogorov_smirnov(x, cdf_fn), _stream(x, 1))
+
+
+def _kolmogorov_smirnov(x: Array, cdf_fn: Callable[[Array], ArrayLike] | None) -> GeneratorCheck:
     u = jnp.sort(jnp.clip(x, 0, 1) if cdf_fn is None else jax.vmap(scalar_valued("cdf_fn", cdf_fn))(x))
     n = x.size
     distance = jnp.max(jnp.abs(u - (jnp.arange(n, dtype=u.dtype) + 0.5) / n)) + 0.5 / n
@@ -78,7 +82,10 @@ def serial_correlation(x: ArrayLike, lag: int = 1) -> GeneratorCheck:
     True
     """
     lag = check_size("lag", lag)
-    x = _stream(x, lag + 2)
+    return compiled(lambda x: _correlation(x, lag), _stream(x, lag + 2))
+
+
+def _correlation(x: Array, lag: int) -> GeneratorCheck:
     n = x.size
     offsets = x - x[0]
     spread = jnp.max(jnp.abs(offsets))

@@ -2,9 +2,10 @@
 
 import contextlib
 import dataclasses
+import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar, NamedTuple, TypeAlias
+from typing import Any, ClassVar, NamedTuple, TypeAlias, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +17,7 @@ from jmc.core.arguments import check_key, check_size, concrete, require
 from jmc.core.results import brief
 from jmc.core.trees import assign
 
+F = TypeVar("F", bound=Callable[..., Any])
 SampleShape: TypeAlias = int | Sequence[int]
 Parameter: TypeAlias = ArrayLike | Sequence[Any]
 
@@ -81,6 +83,22 @@ class Distribution:
 
         names = [field.name for field in dataclasses.fields(self) if field.name[0] != "_"]  # type: ignore[arg-type]
         return f"{type(self).__name__}({', '.join(f'{n}={describe(getattr(self, n))}' for n in names)})"
+
+
+def fused(method: F) -> F:
+    """Compile a method as one program, where an eager call would compile each operation apart."""
+    return cast(F, jax.jit(method, inline=True))
+
+
+def fused_sampler(method: F) -> F:
+    """As `fused`, for `sample`, whose shape is static."""
+    program = jax.jit(method, static_argnums=2, inline=True)
+
+    @functools.wraps(method)
+    def sample(self: Distribution, key: Array, sample_shape: SampleShape = ()) -> Any:
+        return program(self, check_key(key), check_shape(sample_shape))
+
+    return cast(F, sample)
 
 
 def staying_concrete(tree: Any) -> contextlib.AbstractContextManager[Any]:

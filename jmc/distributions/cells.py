@@ -49,7 +49,7 @@ def nodes(left: Array, right: Array) -> Array:
 
 
 def fit(x: Array, values: Array) -> Fit:
-    """Integrate the log-density `values` at the nodes `x`. Even nodes fix the polynomial; odd ones test it."""
+    """Integrate the log-density `values` at the nodes `x`. Even nodes fix the polynomial; odd test it."""
     fractions, width = _fractions(x[0]), x[-1] - x[0]
     top = jax.lax.stop_gradient(jnp.max(values, axis=0))
     heights = values - jnp.where(top > -jnp.inf, top, 0.0)[None]
@@ -139,7 +139,7 @@ def _integrator(count: int) -> NDArray[np.float64]:
 
 
 def _interpolate(levels: Array, fractions: Array) -> Array:
-    """The coefficients with which `position` takes these levels to these fractions, by divided differences."""
+    """The coefficients with which `position` takes the levels to the fractions, by divided differences."""
     differences = [(fractions - levels) / (levels * (1 - levels))]
     for order in range(1, len(levels)):
         differences.append(jnp.diff(differences[-1], axis=0) / (levels[order:] - levels[:-order]))

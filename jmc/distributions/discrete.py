@@ -21,6 +21,8 @@ from jmc.distributions.base import (
     aligned,
     check_shape,
     checked_floats,
+    fused,
+    fused_sampler,
     nan_unless,
     probability,
 )
@@ -49,11 +51,13 @@ class Bernoulli(Distribution):
         """The least and greatest values."""
         return 0, 1
 
+    @fused_sampler
     def sample(self, key: Array, sample_shape: SampleShape = ()) -> Array:
         """Independent draws, along new leading axes of shape `sample_shape`."""
         u, p = self._with(noise.fine_uniform(*self._request(key, sample_shape)))
         return marked(_takes_second(u, 1 - p, p), p)
 
+    @fused
     def log_prob(self, x: ArrayLike) -> Array:
         """The log-probability of each coordinate."""
         x, p = self._with(x)
@@ -61,11 +65,13 @@ class Bernoulli(Distribution):
         mass = jnp.where(x == 1, p, jnp.where((x == 0) & (p != 1), 1.0, 0.0))
         return nan_unless(~jnp.isnan(x + p), log_mass(mass) + log_zero)
 
+    @fused
     def cdf(self, x: ArrayLike) -> Array:
         """P(X <= x)."""
         x, p = self._with(x)
         return nan_unless(~jnp.isnan(x + p), jnp.where(x < 0, 0.0, jnp.where(x < 1, 1 - p, 1.0)))
 
+    @fused
     def icdf(self, p: ArrayLike) -> Array:
         """The least possible x at which P(X <= x) >= p."""
         level, success = self._with(p)
@@ -98,8 +104,10 @@ class Categorical(Distribution):
 
     def sample(self, key: Array, sample_shape: SampleShape = ()) -> Array:
         """Independent draws, along new leading axes of shape `sample_shape`."""
-        return choose(check_key(key), check_shape(sample_shape) + self.probs.shape[:-1], self.probs)
+        shape = check_shape(sample_shape) + self.probs.shape[:-1]
+        return jnp.asarray(choose(check_key(key), shape, self.probs))
 
+    @fused
     def log_prob(self, x: ArrayLike) -> Array:
         """The log-probability of each coordinate."""
         x, probs = jnp.asarray(x), normalized(self.probs)
@@ -108,6 +116,7 @@ class Categorical(Distribution):
         mass, is_possible, x = aligned(mass, is_possible, x)
         return nan_unless(~jnp.isnan(x), log_mass(mass * is_possible))
 
+    @fused
     def cdf(self, x: ArrayLike) -> Array:
         """P(X <= x)."""
         x = jnp.asarray(x)
@@ -115,6 +124,7 @@ class Categorical(Distribution):
         total, x = aligned(_lookup(self._cumulative(), index), x)
         return nan_unless(~jnp.isnan(x), total * (x >= 0))
 
+    @fused
     def icdf(self, p: ArrayLike) -> Array:
         """The least possible x at which P(X <= x) >= p."""
         cumulative = self._cumulative()

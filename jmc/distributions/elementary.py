@@ -18,6 +18,8 @@ from jmc.distributions.base import (
     Parameter,
     SampleShape,
     clamp,
+    fused,
+    fused_sampler,
     nan_unless,
     probability,
     standardize,
@@ -51,31 +53,37 @@ class Uniform(Distribution):
         """The least and greatest values."""
         return self.low, self.high
 
+    @fused_sampler
     def sample(self, key: Array, sample_shape: SampleShape = ()) -> Array:
         """Independent draws, along new leading axes of shape `sample_shape`."""
         u, low, high = self._with(noise.uniform(*self._request(key, sample_shape)))
         return clamp(low + (high - low) * u, low, high)
 
+    @fused
     def log_prob(self, x: ArrayLike) -> Array:
         """The log-density of each coordinate."""
         x, low, high = self._with(x)
         return unless_nan((x < low) | (x > high), -jnp.inf, nan_unless(~jnp.isnan(x), -jnp.log(high - low)))
 
+    @fused
     def cdf(self, x: ArrayLike) -> Array:
         """P(X <= x)."""
         x, low, high = self._with(x)
         return clamp(standardize(x, low, high - low), 0.0, 1.0)
 
+    @fused
     def sf(self, x: ArrayLike) -> Array:
         """P(X > x)."""
         x, low, high = self._with(x)
         return clamp(standardize(-x, -high, high - low), 0.0, 1.0)
 
+    @fused
     def icdf(self, p: ArrayLike) -> Array:
         """The x at which P(X <= x) = p."""
         p, low, high = self._with(p)
         return clamp(low + (high - low) * probability(p), low, high)
 
+    @fused
     def isf(self, p: ArrayLike) -> Array:
         """The x at which P(X > x) = p."""
         p, low, high = self._with(p)
@@ -103,11 +111,13 @@ class Exponential(Distribution):
         """The least and greatest values."""
         return self.loc, math.inf
 
+    @fused_sampler
     def sample(self, key: Array, sample_shape: SampleShape = ()) -> Array:
         """Independent draws, along new leading axes of shape `sample_shape`."""
         e, rate, loc = self._with(noise.exponential(*self._request(key, sample_shape)))
         return loc + e * (1 / rate)
 
+    @fused
     def log_prob(self, x: ArrayLike) -> Array:
         """The log-density of each coordinate."""
         x, rate, loc = self._with(x)
@@ -115,19 +125,23 @@ class Exponential(Distribution):
         is_outside = x < jnp.where(jnp.isnan(rate), jnp.nan, loc)
         return jnp.where(is_outside, -jnp.inf, jnp.log(rate) - rate * (x - loc))
 
+    @fused
     def cdf(self, x: ArrayLike) -> Array:
         """P(X <= x)."""
         return -jnp.expm1(-self._hazard(x))
 
+    @fused
     def sf(self, x: ArrayLike) -> Array:
         """P(X > x)."""
         return jnp.exp(-self._hazard(x))
 
+    @fused
     def icdf(self, p: ArrayLike) -> Array:
         """The x at which P(X <= x) = p."""
         p, rate, loc = self._with(p)
         return loc - jnp.log1p(-probability(p)) / rate
 
+    @fused
     def isf(self, p: ArrayLike) -> Array:
         """The x at which P(X > x) = p."""
         p, rate, loc = self._with(p)

@@ -20,6 +20,7 @@ from jmc.distributions.base import (
     SampleShape,
     aligned,
     clamp,
+    fused,
     nan_unless,
     probability,
     staying_concrete,
@@ -45,7 +46,8 @@ def standard_gamma(key: Array, shape: noise.Shape, a: Array) -> tuple[Array, Arr
     Below 1, Gamma(a) is Gamma(a + 1) U^(1 / a). Elsewhere the boost is 0.
     """
     known = concrete(a)
-    return _standard_gamma(key, shape, a, known is None or bool((known < 1).any()))
+    draws, boost = _standard_gamma(key, shape, a, known is None or bool((known < 1).any()))
+    return draws, boost
 
 
 @functools.partial(jax.jit, static_argnums=(1, 3))
@@ -117,6 +119,7 @@ class GammaLaw(Distribution):
         half = jnp.exp(0.5 * boost)
         return clamp(scale * half * draws * half, jnp.finfo(dtype).tiny, jnp.finfo(dtype).max)
 
+    @fused
     def log_prob(self, x: ArrayLike) -> Array:
         """The log-density of each coordinate."""
         x, a, scale = self._with(x)
@@ -143,12 +146,14 @@ class GammaLaw(Distribution):
         p = probability(self._with(p)[0])
         return self._quantile(1 - p, p)
 
+    @fused
     def _tails(self, x: ArrayLike) -> tuple[Array, Array]:
         x, a, scale = self._with(x)
         is_outside = (x <= 0) | (x == jnp.inf)
         y = log_ratio(jnp.where(is_outside, 1.0, x), a * scale)
         return incomplete.tails(GAMMA, unless_nan(is_outside, jnp.where(x > 0, x, -jnp.inf), y), (a,))
 
+    @fused
     def _quantile(self, lower: Array, upper: Array) -> Array:
         _, a, scale = self._with(lower)
         half = jnp.exp(0.5 * incomplete.quantile(GAMMA, lower, upper, (a,)))
@@ -220,13 +225,14 @@ class Beta(Distribution):
         return 0.0, 1.0
 
     def sample(self, key: Array, sample_shape: SampleShape = ()) -> Array:
-        """Independent draws, along new leading axes. One that would round to 0 or 1 is the float beside it."""
+        """Independent draws, along new leading axes. One that would round to 0 or 1 stays just inside."""
         key, shape, _ = self._request(key, sample_shape)
         x_key, y_key = jax.random.split(key)
         x, x_boost = standard_gamma(x_key, shape, self.a)
         y, y_boost = standard_gamma(y_key, shape, self.b)
         return _from_logit(jnp.log(x / y) + (x_boost - y_boost))
 
+    @fused
     def log_prob(self, x: ArrayLike) -> Array:
         """The log-density of each coordinate."""
         x, a, b = self._with(x)
@@ -256,6 +262,7 @@ class Beta(Distribution):
         p = probability(self._with(p)[0])
         return self._quantile(1 - p, p)
 
+    @fused
     def _tails(self, x: ArrayLike) -> tuple[Array, Array]:
         x, a, b = self._with(x)
         is_outside = (x <= 0) | (x >= 1)
@@ -263,12 +270,14 @@ class Beta(Distribution):
         y = log_ratio(p / (1 - p), a / b)
         return incomplete.tails(BETA, jnp.where(is_outside, jnp.where(x > 0, jnp.inf, -jnp.inf), y), (a, b))
 
+    @fused
     def _quantile(self, lower: Array, upper: Array) -> Array:
         _, a, b = self._with(lower)
         x = _from_logit(incomplete.quantile(BETA, lower, upper, (a, b)) + jnp.log(a / b))
         return unless_nan(lower == 0, 0.0, unless_nan(upper == 0, 1.0, x))
 
 
+@fused
 def _from_logit(logit: Array) -> Array:
     """The logistic function, strictly between 0 and 1, and using every float near 1."""
     info = jnp.finfo(logit.dtype)

@@ -60,7 +60,6 @@ GAMMA = Law(_gamma_kernel, _gamma_log_peak)  # y = log(x / a)
 BETA = Law(_beta_kernel, _beta_log_peak)  # y = log(x / (1 - x)) - log(a / b)
 
 
-@functools.partial(jax.jit, static_argnums=0)
 def tails(law: Law, y: Array, parameters: Parameters) -> tuple[Array, Array]:
     """P(Y <= y) and P(Y > y)."""
     finite = jnp.where(jnp.isinf(y), 0.0, y)
@@ -68,9 +67,8 @@ def tails(law: Law, y: Array, parameters: Parameters) -> tuple[Array, Array]:
     return jnp.where(y < 0, outer, 1 - outer), jnp.where(y < 0, 1 - outer, outer)
 
 
-@functools.partial(jax.jit, static_argnums=0)
 def quantile(law: Law, lower: Array, upper: Array, parameters: Parameters) -> Array:
-    """The y with these two tails, of which the smaller is used; 0, for the caller to replace, if that is 0."""
+    """The y with these two tails, of which the smaller is used; a placeholder if that one is 0."""
     side = jnp.where(lower < upper, -1.0, 1.0).astype(lower.dtype)
     tail = jnp.where(lower < upper, lower, upper)
     y = _solve(law, side, jnp.where(tail == 0, 0.5, tail), parameters)
@@ -101,7 +99,7 @@ def _outer_tail(law: Law, y: Array, parameters: Parameters) -> tuple[Array, Arra
 
     nodes, weights = np.polynomial.legendre.leggauss(num_nodes)
     rules = np.stack([(nodes + 1) / 2, weights / 2], axis=1).astype(y.dtype)
-    mills = span * jax.lax.scan(add, jnp.zeros_like(height), rules)[0]
+    mills = span * jax.lax.scan(add, jnp.zeros_like(height), jnp.asarray(rules))[0]
     return clamp(law.log_peak(*parameters) + height + jnp.log(mills), -jnp.inf, 0.0), mills
 
 
@@ -114,7 +112,7 @@ def _reach(law: Law, y: Array, side: Array, level: Array, parameters: Parameters
         return jnp.where(is_beyond, distance * factor, distance), None
 
     factors = (0.5 ** (32 * 0.5 ** np.arange(11))).astype(y.dtype)
-    return jax.lax.scan(shorten, jnp.full_like(level, 2.0**32), factors)[0]
+    return jax.lax.scan(shorten, jnp.full_like(level, 2.0**32), jnp.asarray(factors))[0]
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))

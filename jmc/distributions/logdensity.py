@@ -1,5 +1,6 @@
 """Numerical inversion of any one-dimensional log-density."""
 
+import functools
 import math
 from collections.abc import Callable
 
@@ -31,11 +32,11 @@ def from_logdensity(
     """The distribution with density proportional to exp(logdensity_fn(x)) on [low, high].
 
     The density is integrated on an adaptive grid, and the inverse of its CDF is interpolated by a polynomial
-    in each cell (Derflinger, Hörmann and Leydold, 2010). It may have many modes, heavy tails, jumps, and poles
-    at the bounds or at 0. A draw is a table look-up, and does not evaluate `logdensity_fn`.
+    in each cell (Derflinger, Hörmann and Leydold, 2010). It may have many modes, heavy tails, jumps, and
+    poles at the bounds or at 0. A draw is a table look-up, and does not evaluate `logdensity_fn`.
 
-    Draws are differentiable in the bounds and in what `logdensity_fn` closes over, as dx = -dF(x) / f(x). That
-    estimator fails across a valley 10,000 times lower than the modes on both sides, so there it is NaN.
+    Draws are differentiable in the bounds and in what `logdensity_fn` closes over, as dx = -dF(x) / f(x).
+    That estimator fails if a valley is 10,000 times lower than the modes on both sides, and is then NaN.
 
     Args:
         logdensity_fn: The log-density of one number, up to a constant; -inf outside the support.
@@ -70,7 +71,7 @@ def from_logdensity(
     tolerance = (1e-9 if is_double(low) else 1e-4) if tolerance is None else tolerance
     require(POSITIVE.holds, "tolerance must be positive", tolerance=tolerance)
     logdensity = Closure.of(scalar_valued("logdensity_fn", logdensity_fn), low.dtype)
-    return compiled(lambda *args: _tabulate(*args, size), logdensity, low, high, hints, tolerance)
+    return compiled(functools.partial(_tabulate, size=size), logdensity, low, high, hints, tolerance)
 
 
 def _tabulate(

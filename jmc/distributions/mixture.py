@@ -54,7 +54,8 @@ class Mixture(Distribution):
         assign(self, weights=checked_weights("weights", weights), components=tuple(components))
         if self.weights.shape != (len(components),):
             raise ValueError(
-                f"weights must have one entry for each of {len(components)} components; got shape {self.weights.shape}"
+                f"weights must have one entry for each of {len(components)} components; "
+                f"got shape {self.weights.shape}"
             )
         for index, component in enumerate(components):
             adapter.check_distribution(f"components[{index}]", component, "log_prob")

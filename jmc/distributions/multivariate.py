@@ -26,6 +26,8 @@ from jmc.distributions.base import (
     check_shape,
     checked_floats,
     clamp,
+    fused,
+    fused_sampler,
     nan_unless,
     staying_concrete,
     within,
@@ -60,11 +62,13 @@ class MultivariateNormal(Distribution):
         """L L^T."""
         return gram(self.scale_tril)
 
+    @fused_sampler
     def sample(self, key: Array, sample_shape: SampleShape = ()) -> Array:
         """Independent draws, along new leading axes of shape `sample_shape`."""
         z = noise.normal(check_key(key), check_shape(sample_shape) + self.mean.shape, self.mean.dtype)
         return colour(z, self.mean, self.scale_tril)
 
+    @fused
     def log_prob(self, x: ArrayLike) -> Array:
         """The log-density of each vector along the last axis."""
         squares, log_determinant = mahalanobis(x, self.mean, self.scale_tril)
@@ -115,6 +119,7 @@ class MultivariateStudentT(Distribution):
         z = noise.normal(normal_key, shape, self.loc.dtype)
         return colour(z * stretch[..., None], self.loc, self.scale_tril)
 
+    @fused
     def log_prob(self, x: ArrayLike) -> Array:
         """The log-density of each vector along the last axis."""
         # Measured in a large unit, the squares stay finite however heavy the tails.

@@ -20,6 +20,7 @@ from jmc.distributions.base import (
     Parameter,
     SampleShape,
     aligned,
+    fused,
     probability,
     unless_nan,
 )
@@ -69,11 +70,11 @@ class Poisson(Distribution):
         key, shape, _ = self._request(key, sample_shape)
         (rate,) = self._parameters()
         known = concrete(rate)
-        may_be_small, may_be_large = (
-            (True, True) if known is None else (any(known.flat < _LARGE), any(known.flat >= _LARGE))
-        )
+        may_be_small = known is None or bool((known < _LARGE).any())
+        may_be_large = known is None or bool((known >= _LARGE).any())
         return jnp.asarray(_draw(key, shape, jax.lax.stop_gradient(rate), may_be_small, may_be_large))
 
+    @fused
     def log_prob(self, x: ArrayLike) -> Array:
         """The log-probability of each coordinate."""
         k, rate = self._with(x)
@@ -101,6 +102,7 @@ class Poisson(Distribution):
         p = probability(self._with(p)[0])
         return self._quantile(1 - p, p)
 
+    @fused
     def _tails(self, x: ArrayLike) -> tuple[Array, Array]:
         """At most k events come by time `rate` if event k + 1, whose time is gamma, comes later."""
         x, rate = self._with(x)
@@ -112,6 +114,7 @@ class Poisson(Distribution):
         )
         return below, above
 
+    @fused
     def _quantile(self, lower: Array, upper: Array) -> Array:
         fixed: Poisson = jax.lax.stop_gradient(self)
         lower, upper, rate = jnp.broadcast_arrays(*jax.lax.stop_gradient([lower, *fixed._with(upper)]))
@@ -153,7 +156,7 @@ def _invert(u: Array, rate: Array) -> Array:
 
 
 def _transformed_rejection(key: Array, shape: noise.Shape, rate: Array) -> Array:
-    """Hörmann's PTRS. It proposes k - floor(rate), which a float holds exactly even where it cannot hold k."""
+    """Hörmann's PTRS. It proposes k - floor(rate), which a float holds even where it cannot hold k."""
     first, second = noise.bit_pairs(key, shape, rate.dtype)
     u, v = 0.5 * noise.signed_uniform_from(first), noise.uniform_from(second)
     b = 0.931 + 2.53 * jnp.sqrt(rate)

@@ -18,6 +18,8 @@ from jmc.distributions.base import (
     Parameter,
     SampleShape,
     aligned,
+    fused,
+    fused_sampler,
     probability,
     standardize,
     unless_nan,
@@ -40,12 +42,14 @@ class Symmetric(Distribution):
     _cdf: ClassVar[Any]
     _quantile: ClassVar[Any]
 
+    @fused_sampler
     def sample(self, key: Array, sample_shape: SampleShape = ()) -> Array:
         """Independent draws, along new leading axes of shape `sample_shape`."""
         z = type(self)._draw(*self._request(key, sample_shape), *self._parameters()[2:])
         z, loc, scale, *_ = self._with(z)
         return jnp.asarray(loc + scale * z)
 
+    @fused
     def log_prob(self, x: ArrayLike) -> Array:
         """The log-density of each coordinate."""
         x, loc, scale, *rest = self._with(x)
@@ -67,11 +71,13 @@ class Symmetric(Distribution):
         """The x at which P(X > x) = p."""
         return self._inverse_tail(p, -1)
 
+    @fused
     def _tail(self, x: ArrayLike, sign: int) -> Array:
         x, loc, scale, *rest = self._with(x)
         z = sign * standardize(x, loc, scale)
         return unless_nan(jnp.isinf(z), z > 0, type(self)._cdf(jnp.where(jnp.isinf(z), 0.0, z), *rest))
 
+    @fused
     def _inverse_tail(self, p: ArrayLike, sign: int) -> Array:
         p, loc, scale, *rest = self._with(p)
         return jnp.asarray(loc + sign * scale * type(self)._quantile(probability(p), *rest))
@@ -175,8 +181,8 @@ class Cauchy(Symmetric):
 class StudentT(Symmetric):
     """The density proportional to (1 + z^2 / df)^(-(df + 1) / 2), where z = (x - loc) / scale.
 
-    A draw is sqrt(df (U^(-2 / df) - 1)) sin(pi V / 2) for U uniform on (0, 1) and V on (-1, 1): Bailey's (1994)
-    polar method, which needs no rejection and is smooth in `df`.
+    A draw is sqrt(df (U^(-2 / df) - 1)) sin(pi V / 2) for U uniform on (0, 1) and V on (-1, 1): the polar
+    method of Bailey (1994), in a form that needs no rejection and is smooth in `df`.
 
     >>> from jmc.distributions import StudentT
     >>> print(f"{StudentT(3).icdf(0.8):.5f}")

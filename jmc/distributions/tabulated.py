@@ -8,13 +8,14 @@ from jax.typing import ArrayLike
 
 from jmc.core.arguments import check_key
 from jmc.core.results import Result
-from jmc.core.trees import pytree
+from jmc.core.trees import pytree, replace
 from jmc.distributions import noise
 from jmc.distributions.base import (
     Distribution,
     SampleShape,
     check_shape,
     clamp,
+    fused,
     nan_unless,
     probability,
     unless_nan,
@@ -47,7 +48,7 @@ class Tabulated(Result, Distribution):
     # The probability before each cell; then, counting from the right, that after each cell.
     _outer: Array
     _coefficients: Array
-    # Whether a valley is so deep that no draw would show the mass that a change of parameters moves across it.
+    # Whether a valley is so deep that no draw would show the mass that parameters move across it.
     _is_parted: Array
 
     reported = ("low", "high", "log_normalizer", "error")
@@ -108,13 +109,21 @@ class Tabulated(Result, Distribution):
         return unless_nan(is_end, jnp.where(lower == 0, self.low, self.high), x)
 
     def _quantile(self, lower: Array, upper: Array) -> Array:
+        # Without the user's function, every table of one size shares one compiled program.
+        return replace(self, _logdensity=None)._look_up(lower, upper)
+
+    def _locate(self, x: ArrayLike) -> tuple[Array, Array]:
+        return replace(self, _logdensity=None)._find(x)
+
+    @fused
+    def _look_up(self, lower: Array, upper: Array) -> Array:
         size, is_lower = self._masses.shape[-1], lower < upper
         tail = self._as_float(jnp.where(is_lower, lower, upper))
 
         def advance(index: Array, stride: Array) -> tuple[Array, None]:
             return jnp.where(_take(self._outer, index + stride) < tail, index + stride, index), None
 
-        strides = size >> np.arange(1, size.bit_length(), dtype=np.int32)
+        strides = jnp.asarray(size >> np.arange(1, size.bit_length(), dtype=np.int32))
         index, _ = jax.lax.scan(advance, jnp.where(is_lower, jnp.int32(0), jnp.int32(size)), strides)
         cell = jnp.where(is_lower, index, 2 * size - 1 - index)
         level = (tail - _take(self._outer, index)) / _take(self._masses, cell)
@@ -123,7 +132,8 @@ class Tabulated(Result, Distribution):
         across = position(level, [_take(row, cell) for row in self._coefficients])
         return _settled(left + (right - left) * across, left, right)
 
-    def _locate(self, x: ArrayLike) -> tuple[Array, Array]:
+    @fused
+    def _find(self, x: ArrayLike) -> tuple[Array, Array]:
         """The cell that holds x, and the level of the cell's own CDF there, by Newton's method."""
         x = self._as_float(x)
         cell = jnp.searchsorted(self._edges[1:-1], x, side="right")

@@ -84,7 +84,8 @@ class Truncated(Distribution):
             raise TypeError(f"dist must have a cdf; {type(dist).__name__} does not implement it") from None
         if mass is not None and not (mass > 0).all():
             raise ValueError(
-                f"dist must give [low, high] a probability that {mass.dtype} can hold; got low={low}, high={high}"
+                f"dist must give [low, high] a probability that {mass.dtype} can hold; "
+                f"got low={low}, high={high}"
             )
 
     @property

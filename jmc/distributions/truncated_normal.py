@@ -2,13 +2,12 @@
 
 Everything is measured outwards from the mode, the point of [low, high] nearest to loc, which lies m standard
 deviations from loc. The normal tail beyond m + d is exp(-H) of that beyond m, where H(m, d) is the integral
-of the hazard rate. Working with H and d avoids both the tail itself, which underflows, and m + d, which rounds.
+of the hazard rate. Working with H and d avoids the tail itself, which underflows, and m + d, which rounds.
 """
 
 import math
 from typing import ClassVar, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
@@ -25,6 +24,8 @@ from jmc.distributions.base import (
     Parameter,
     SampleShape,
     clamp,
+    fused,
+    fused_sampler,
     nan_unless,
     probability,
     standardize,
@@ -68,6 +69,7 @@ class TruncatedNormal(Distribution):
         """The least and greatest values."""
         return self.low, self.high
 
+    @fused_sampler
     def sample(self, key: Array, sample_shape: SampleShape = ()) -> Array:
         """Independent draws, along new leading axes of shape `sample_shape`."""
         lower, upper = noise.tail_pair(*self._request(key, sample_shape))
@@ -136,7 +138,7 @@ def _split(loc: Array, scale: Array, low: Array, high: Array) -> tuple[Array, Ar
     return mode, m, _Side(widths[0], masses[0], beyond[0]), _Side(widths[1], masses[1], beyond[1])
 
 
-@jax.jit
+@fused
 def _log_prob(x: Array, loc: Array, scale: Array, low: Array, high: Array) -> Array:
     mode, m, below, above = _split(loc, scale, low, high)
     is_outside = (x < low) | (x > high) | jnp.isinf(x)
@@ -145,7 +147,7 @@ def _log_prob(x: Array, loc: Array, scale: Array, low: Array, high: Array) -> Ar
     return unless_nan(is_outside, -jnp.inf, log_peak - d * ((mode - loc) / scale + 0.5 * d))
 
 
-@jax.jit
+@fused
 def _cdf(x: Array, loc: Array, scale: Array, low: Array, high: Array) -> Array:
     mode, m, below, above = _split(loc, scale, low, high)
     is_outside = (x < low) | (x > high) | jnp.isinf(x)
@@ -165,7 +167,7 @@ def _advance(z: Array, hazard: Array, amount: Array) -> Array:
     return 2 * linear / (1 + jnp.sqrt(jnp.maximum(1 + 2 * slope * linear / hazard, 0.01)))
 
 
-@jax.jit
+@fused
 def _quantile(lower: Array, upper: Array, loc: Array, scale: Array, low: Array, high: Array) -> Array:
     mode, m, below, above = _split(loc, scale, low, high)
     total = below.mass + above.mass

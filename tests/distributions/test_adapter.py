@@ -96,5 +96,6 @@ def test_a_missing_inverse_cdf_is_named():
 
 
 def test_jmc_imports_none_of_them():
-    check = "import sys, jmc.distributions; assert not {'numpyro', 'distrax', 'tensorflow_probability'} & {*sys.modules}"
+    libraries = {"numpyro", "distrax", "tensorflow_probability"}
+    check = f"import sys, jmc.distributions; assert not {libraries} & set(sys.modules)"
     subprocess.run([sys.executable, "-c", check], check=True)

@@ -36,8 +36,8 @@ def test_the_extreme_words_give_draws_inside_the_support(key, monkeypatch):
         *(d.Uniform(0.1, 0.3), d.Exponential(2.0, 1.0), d.Laplace(), d.Cauchy(), d.StudentT(0.05)),
         *(d.TruncatedNormal(1.0, 1.0, 0.0), d.Truncated(d.Cauchy(), 1e30)),
     ]
-    for x, log_prob in jax.jit(lambda: [(x := p.sample(key, 16), p.log_prob(x)) for p in dists[:-1]])():
-        assert np.all(np.isfinite(x) & np.isfinite(log_prob))
+    for draws, log_prob in jax.jit(lambda: [(x := p.sample(key, 16), p.log_prob(x)) for p in dists[:-1]])():
+        assert np.all(np.isfinite(draws) & np.isfinite(log_prob))
     assert np.all(np.isfinite(jax.jit(lambda: dists[-1].sample(key, 16))()))
 
 
@@ -110,3 +110,9 @@ def test_a_running_total_is_level_at_zeros():
     masses = (rng.random(100_000) * (rng.random(100_000) < 0.5)).astype(np.float32)
     steps = np.diff(jax.jit(running_total)(masses), prepend=0)
     assert np.all(steps >= 0) and not np.any(steps[masses == 0])
+
+
+def test_chi_squared_draws_fit(key):
+    df = np.array([0.5, 1, 2, 7, 1000])
+    u = stats.chi2(df).cdf(np.float64(d.ChiSquared(df).sample(key, 20_000)))
+    assert stats.kstest(u, "uniform", axis=0).pvalue.min() > 1e-3
