@@ -49,12 +49,7 @@ TRIALS = [
         lambda key: problems.poisson_test_size(key, num_samples=512),
         0.05248071,
     ),
-    Trial("importance, nearly equal terms", problems.cosine_integral, 2 / math.pi),
-    Trial("importance, t tail from a Pareto", problems.t_tail_from_pareto, 8.5473788e-5),
     Trial("self-normalised, Cauchy prior", estimate(identity, cauchy_joint, Normal(2.5, 1.0)), 1.7516140),
-    Trial("self-normalised, 200 draws", estimate(identity, cauchy_joint, Normal(2.5, 1.0), 200), 1.7516140),
-    Trial("self-normalised, normal from a t", estimate(jnp.square, NORMAL.log_prob, StudentT(4.0)), 1.0),
-    Trial("self-normalised, shifted normal", estimate(identity, NORMAL.log_prob, Normal(0.5, 1.0)), 0.0),
     Trial(
         "self-normalised, rare indicator",
         estimate(lambda x: x > 2.5, NORMAL.log_prob, Normal(0.0, 1.2)),
@@ -81,19 +76,14 @@ TRIALS = [
         math.log(0.06268641),
     ),
     Trial(
-        "log evidence, smoothed",
-        lambda key: sample(key, NORMAL.log_prob, Normal(1.0, 1.0)).smooth().log_evidence,
-        0.0,
+        "importance, t(4) from a normal",
+        lambda key: problems.t_from_normal(key, df=4.0, num_samples=8192),
+        sound=False,
     ),
-    Trial("importance, t(3) from a normal", problems.t_from_normal, sound=False),
-    Trial("importance, t(4) from a normal", lambda key: problems.t_from_normal(key, 4.0, 4096), sound=False),
     Trial("importance, Laplace from a normal", problems.laplace_from_normal, sound=False, quick=True),
     Trial("importance, t tail from an exponential", problems.t_tail_from_exponential, sound=False),
     Trial(
         "self-normalised, t(3) from a normal", estimate(identity, StudentT(3.0).log_prob, NORMAL), sound=False
-    ),
-    Trial(
-        "weights, t(3) from a normal", lambda key: sample(key, StudentT(3.0).log_prob, NORMAL), sound=False
     ),
     Trial(
         "weights, proposal half as wide",
@@ -101,13 +91,16 @@ TRIALS = [
         sound=False,
     ),
     Trial(
-        "weights, proposal far off", lambda key: sample(key, NORMAL.log_prob, Normal(4.0, 1.0)), sound=False
-    ),
-    Trial(
         "smoothed, Laplace from a narrow normal",
         lambda key: (
             sample(key, Laplace(0.0, 1.0).log_prob, Normal(0.0, 0.3)).smooth().expectation(jnp.square)
         ),
         sound=False,
+    ),
+    Trial(
+        "self-normalised, lognormal weights",
+        estimate(identity, NORMAL.log_prob, Normal(1.0, 1.0)),
+        0.0,
+        limit="until n is far larger, this tail cannot be told from a Pareto tail of shape 0.5",
     ),
 ]

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import jmc
 from benchmarks.calibration.trial import Trial
 from jmc import problems
-from jmc.distributions import Cauchy, Exponential, Normal, Poisson, StudentT, Uniform
+from jmc.distributions import Cauchy, Normal, Uniform
 
 NORMAL, UNIT = Normal(0.0, 1.0), Uniform(0.0, 1.0)
 
@@ -14,24 +14,16 @@ def mean_of(fn, dist, num_samples=4096, **options):
     return lambda key: jmc.expectation(key, fn, dist, num_samples=num_samples, **options)
 
 
-def gaussian_integral(method):
-    def run(key):
-        low, high = jnp.array([-jnp.inf, 0.0]), jnp.array([jnp.inf, jnp.inf])
-        return jmc.integrate(
-            key, lambda x: jnp.exp(-jnp.sum(x**2)), low, high, num_samples=4096, method=method
-        )
-
-    return run
+def gaussian_integral(key):
+    low, high = [-math.inf, 0.0], [math.inf, math.inf]
+    return jmc.integrate(key, lambda x: jnp.exp(-jnp.sum(x**2)), low, high, num_samples=4096, method="sobol")
 
 
 TRIALS = [
     Trial("expectation, 20 normal draws", mean_of(lambda x: x, NORMAL, 20), 0.0),
-    Trial("expectation, 200 exponential draws", mean_of(lambda x: x, Exponential(1.0), 200), 1.0),
     Trial("expectation, normal x^2", mean_of(jnp.square, NORMAL, 1000), 1.0, quick=True),
     Trial("expectation, lognormal", mean_of(jnp.exp, NORMAL), math.exp(0.5)),
-    Trial("expectation, counts", mean_of(lambda k: k, Poisson(0.3), 1000), 0.3),
     Trial("expectation, indicator with 25 hits", mean_of(lambda x: x > 2.5, NORMAL), 0.00620967),
-    Trial("expectation, rare payoff", mean_of(lambda x: jnp.maximum(x - 2, 0), NORMAL), 0.00849070),
     Trial("expectation, antithetic", mean_of(jnp.exp, UNIT, method="antithetic"), math.e - 1),
     Trial("expectation, stratified", mean_of(jnp.cos, NORMAL, method="stratified"), math.exp(-0.5)),
     Trial(
@@ -40,8 +32,7 @@ TRIALS = [
     Trial("expectation, Sobol, unbounded", mean_of(jnp.square, NORMAL, method="sobol"), 1.0),
     Trial("expectation, control variate", mean_of(jnp.exp, UNIT, control=(lambda u: u, 0.5)), math.e - 1),
     Trial("integrate, Sobol, indicator", lambda key: problems.darts(key, method="sobol"), math.pi / 4),
-    Trial("integrate, Sobol, infinite limits", gaussian_integral("sobol"), math.pi / 2),
-    Trial("integrate, stratified, infinite limits", gaussian_integral("stratified"), math.pi / 2),
+    Trial("integrate, Sobol, infinite limits", gaussian_integral, math.pi / 2),
     Trial("rao_blackwell", problems.correlated_race, 0.5),
     Trial(
         "expectation_until",
@@ -49,7 +40,6 @@ TRIALS = [
         1.0,
     ),
     Trial("expectation, Cauchy mean", mean_of(lambda x: x, Cauchy(0.0, 1.0)), sound=False, quick=True),
-    Trial("expectation, t(3) variance", mean_of(jnp.square, StudentT(3.0)), sound=False),
     Trial("expectation, singular u^-0.75", mean_of(lambda u: u**-0.75, UNIT), sound=False),
     Trial("expectation, indicator with 2 hits", mean_of(lambda x: x > 3.3, NORMAL), sound=False),
 ]

@@ -6,12 +6,10 @@ import jmc
 from jmc.distributions import Normal
 from tests.contract.case import Case
 
-WIDE = Normal(1.2, 1.2)
-
 
 def resampled(key, x):
     sample_key, resample_key = jax.random.split(key)
-    sample = jmc.importance_sample(sample_key, Normal(x, 1.0).log_prob, WIDE, num_samples=16)
+    sample = jmc.importance_sample(sample_key, Normal(x, 1.0).log_prob, Normal(1.2, 1.2), num_samples=16)
     return sample.resample(resample_key, 8, "residual")
 
 
@@ -19,7 +17,7 @@ CASES = [
     Case(
         "importance_expectation",
         lambda key, x: jmc.importance_expectation(
-            key, jnp.sin, Normal(x, 1.0).log_prob, WIDE, num_samples=512
+            key, jnp.sin, Normal(x, 1.0).log_prob, Normal(1.2, 1.2), num_samples=512
         ),
     ),
     Case("importance_sample", resampled),
@@ -27,7 +25,7 @@ CASES = [
     Case(
         "refit_proposal",
         lambda key, x: jmc.refit_proposal(
-            key, Normal(x, 1.0).log_prob, WIDE, num_samples=64, num_rounds=1, df=None
+            key, Normal(x, 1.0).log_prob, Normal(1.2, 1.2), num_samples=64, num_rounds=1, df=None
         ),
     ),
     Case(
