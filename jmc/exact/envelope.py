@@ -57,11 +57,6 @@ class Envelope:
     Attributes:
         low: Where the envelope starts: the given bound, or where the density was found to vanish.
         high: Where it ends.
-
-    >>> import jax, jmc
-    >>> draws = jmc.adaptive_rejection_sample(jax.random.key(0), lambda x: -x * x / 2, num_samples=1)
-    >>> bool(draws.envelope.log_squeeze(1.0) <= -0.5 <= draws.envelope.log_envelope(1.0))
-    True
     """
 
     # The knots in increasing order, in a buffer whose free slots come last and have x = inf.

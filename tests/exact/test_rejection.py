@@ -190,15 +190,15 @@ def test_pytrees_integers_and_a_budget(key):
     def logdensity(draw):
         return jax.scipy.stats.binom.logpmf(draw["k"], 10, 0.4) + normal(draw["x"])
 
-    draws = jmc.rejection_sample(key, logdensity, CountAndPoint(), num_samples=20_000, max_proposals=30_001)
+    draws = jmc.rejection_sample(key, logdensity, CountAndPoint(), num_samples=200_000, max_proposals=300_001)
     k, x = np.asarray(draws.samples["k"]), np.asarray(draws.samples["x"])
     exact = (
         np.max(stats.binom.logpmf(range(11), 10, 0.4) - stats.poisson.logpmf(range(11), 4)) + 2 * LOG_BOUND
     )
     assert exact <= draws.log_bound < exact + 2 * MARGIN
-    assert draws.status == Status.BUDGET_EXHAUSTED and draws.num_proposals == 30_001
+    assert draws.status == Status.BUDGET_EXHAUSTED and draws.num_proposals == 300_001
 
-    filled = round(float(draws.acceptance_rate) * 30_001)
+    filled = round(float(draws.acceptance_rate) * 300_001)
     assert np.all(k[filled:] == -1) and np.isnan(x[filled:]).all()
     assert stats.kstest(x[:filled].ravel(), "norm").pvalue > 1e-3
     expected = filled * np.append(stats.binom.pmf(range(8), 10, 0.4), stats.binom.sf(7, 10, 0.4))
