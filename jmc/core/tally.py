@@ -50,9 +50,9 @@ class Tally:
         is_plain = log_weights is None and is_real is None
         total = jnp.asarray(values.shape[1], values.dtype) if is_plain else jnp.sum(roots * roots)
         # The second pass, over differences, restores the digits that a large offset takes from the first.
-        rough = stop_gradient(jnp.sum(roots * roots * values, axis=1) / nonzero(total))
+        rough = stop_gradient(weighted_sum(roots * roots, values) / nonzero(total))
         terms = roots * (values - rough[:, None])
-        offset = jnp.sum(roots * terms, axis=1) / nonzero(total)
+        offset = weighted_sum(roots, terms) / nonzero(total)
         unit = jnp.max(jnp.abs(stop_gradient(terms)), axis=1)
         deviations = stop_gradient(terms - roots * offset[:, None]) / nonzero(unit)[:, None]
         squares = jnp.sum(jnp.square(deviations), axis=1)
@@ -108,6 +108,11 @@ class Tally:
     def stderr(self) -> Array:
         """The standard error of the mean of independent, unweighted draws."""
         return self.deviation / jnp.sqrt(stop_gradient(self.weight))
+
+
+def weighted_sum(weights: Array, values: Array) -> Array:
+    """The sum of products along the last axis. A CPU is several times slower without the `where`."""
+    return jnp.sum(jnp.where(weights == 0, 0.0, weights * values), axis=-1)
 
 
 def largest(log_weights: Array) -> Array:

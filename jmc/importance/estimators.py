@@ -9,7 +9,7 @@ from jax.lax import stop_gradient
 from jmc.core.averages import Average, rounding
 from jmc.core.status import Status, flag, union
 from jmc.core.tails import Extremes
-from jmc.core.tally import Tally
+from jmc.core.tally import Tally, weighted_sum
 from jmc.core.trees import invalidate, pytree, replace
 
 # Below this effective sample size the delta method's interval covers too seldom.
@@ -43,8 +43,9 @@ class Plain:
         values: Array, log_weights: Array, is_real: Array | None, total: int, check_tails: bool
     ) -> "Plain":
         """Summarise one block of `total` draws. Draws that are not real must have zero weight."""
-        terms = jnp.exp(log_weights)[None] * values
-        sums = jnp.append(jnp.sum(terms * values, axis=1), jnp.max(log_weights) > -jnp.inf)
+        # The choice changes nothing, but keeps a CPU from taking the exponentials again for each sum.
+        terms = jnp.where(log_weights[None] == -jnp.inf, 0.0, jnp.exp(log_weights)[None] * values)
+        sums = jnp.append(weighted_sum(terms, values), jnp.max(log_weights) > -jnp.inf)
         average = Average.of(terms, total, is_real=is_real, check_tails=check_tails)
         return Plain(average, Tally.of(stop_gradient(sums)[:, None]))
 
