@@ -11,9 +11,10 @@ from typing import Any
 import jax
 import numpy as np
 from jax import Array
-from jax.experimental import multihost_utils
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from numpy.typing import NDArray
 
+from jmc.core import backend
 from jmc.experiments.errors import InputError
 
 
@@ -78,18 +79,44 @@ def working_partitioner() -> Iterator[None]:
         yield
 
 
+def mesh() -> Mesh:
+    """Every device along one axis, the first host's first."""
+    return Mesh(np.array(sorted(jax.devices(), key=lambda device: device.process_index)), (backend.AXIS,))
+
+
+def _identity(array: Array) -> Array:
+    return array
+
+
+def _whole(array: Array) -> NDArray[Any]:
+    """A copy on every host of an array that is spread over the mesh.
+
+    This is the only exchange between hosts, and one ends before the next begins. In JAX 0.12, the gather and
+    broadcast of `multihost_utils` hang here when each host has two CPU devices.
+    """
+    copies = jax.jit(_identity, out_shardings=NamedSharding(mesh(), PartitionSpec()))(array)
+    return np.asarray(jax.block_until_ready(copies))
+
+
+def _exchange(numbers: NDArray[Any]) -> NDArray[Any]:
+    """The vector that each host passed, in a row for each of its devices."""
+    sharding = NamedSharding(mesh(), PartitionSpec(backend.AXIS))
+    shape = (jax.device_count(), len(numbers))
+    return _whole(jax.make_array_from_callback(shape, sharding, lambda _: numbers[None]))
+
+
 def all_agree(text: str) -> bool:
     """Whether every host passed the same text."""
     if jax.process_count() == 1:
         return True
     digest = np.frombuffer(hashlib.sha256(text.encode()).digest(), np.uint32)
-    return bool(np.all(multihost_utils.process_allgather(digest) == digest))
+    return bool(np.all(_exchange(digest) == digest))
 
 
 def broadcast(first: int = 0, second: int = 0) -> tuple[int, int]:
     """The two numbers that the first host passed."""
     if jax.process_count() > 1:
-        first, second = multihost_utils.broadcast_one_to_all(np.array([first, second], np.int32)).tolist()
+        first, second = _exchange(np.array([first, second], np.int32))[0].tolist()
     return first, second
 
 
@@ -98,7 +125,7 @@ def gather(arrays: Mapping[str, Array]) -> dict[str, NDArray[Any]]:
     # This wait can be interrupted, which the one inside a transfer cannot.
     jax.block_until_ready(arrays)
     if jax.process_count() > 1:
-        arrays = multihost_utils.process_allgather(arrays, tiled=True)
+        return {name: _whole(array) for name, array in arrays.items()}
     return {name: np.asarray(array) for name, array in arrays.items()}
 
 

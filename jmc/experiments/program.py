@@ -7,7 +7,6 @@ from typing import Any
 import jax
 import numpy as np
 from jax import Array
-from jax.sharding import Mesh
 from numpy.typing import NDArray
 
 from jmc.core import backend
@@ -61,7 +60,7 @@ class Program:
         if self._compiled is not None:
             return
         devices = jax.device_count()
-        mesh = Mesh(np.array(jax.devices()), (backend.AXIS,)) if devices > 1 else None
+        mesh = hosts.mesh() if devices > 1 else None
         padded = -(-batch_size // devices) * devices  # equal shares, so that devices exchange nothing
 
         def batch(first: Array, floats: dict[str, Array]) -> Any:
