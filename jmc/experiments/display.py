@@ -141,7 +141,7 @@ def print_demo(rows: list[dict[str, Any]]) -> None:
         covered = number(row["coverage"], ".1%")
         coverage = f" The runs' 95% intervals hold the known answer in {covered}." if covered else ""
         print(f"\n{row['method']} (jmc run {row['problem']})")
-        for line in (row["summary"], f"{row['failed']:,} runs set a flag.{coverage}", *row["report"]):
+        for line in (row["summary"], f"Flagged runs: {row['failed']:,}.{coverage}", *row["report"]):
             print(f"  {line}")
 
 

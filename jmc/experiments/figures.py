@@ -55,7 +55,7 @@ def save(plan: Plan, store: Store) -> list[str]:
 
 
 def _of_all_runs(plan: Plan, folder: pathlib.Path, index: int) -> Iterator[Picture]:
-    """The running mean over the runs of the main output: for choice, one with a known answer and an interval."""
+    """The running mean over the runs of one output, preferring one with a known answer and an interval."""
     point = plan.points[index]
     shapes = {
         n: x for n, x in point.program.shapes.items() if x.size and x.dtype.kind != "c" and n != "status"
