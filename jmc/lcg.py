@@ -80,7 +80,7 @@ def uniforms(
         seed, num_samples=num_samples, multiplier=multiplier, increment=increment, modulus=modulus
     )
     u = states.astype(float) / float(modulus)
-    return jnp.minimum(u, 1 - jnp.finfo(u.dtype).epsneg)
+    return jnp.minimum(u, 1 - np.finfo(u.dtype).epsneg)
 
 
 def period(seed: int, *, multiplier: int = 16807, increment: int = 0, modulus: int = 2**31 - 1) -> int:

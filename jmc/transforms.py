@@ -7,6 +7,7 @@ moved just inside, so no result is infinite. To draw from a key, `jmc.distributi
 import math
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.scipy.special import ndtri
 from jax.typing import ArrayLike
@@ -120,7 +121,7 @@ def truncated(
 
 def _inside(u: Parameter) -> Array:
     u = probability(aligned(jnp.asarray(u))[0])
-    gap: ArrayLike = jnp.finfo(u.dtype).epsneg
+    gap: ArrayLike = np.finfo(u.dtype).epsneg
     return jnp.where(u == 0, gap, jnp.where(u == 1, 1 - gap, u))
 
 

@@ -37,6 +37,12 @@ def proposals(key, count):
     return total
 
 
+def polar_noise(key):
+    """What one t draw needs: an exponential and a uniform."""
+    first, second = noise.bit_pairs(key, (DRAWS,))
+    return jnp.log(noise.uniform_from(first)) * noise.uniform_from(second)
+
+
 def contest(title, parameters, ours, theirs, numpy, exact, *more, target=None):
     """Parameters are traced on both sides, so that neither is compiled for one value."""
     verify, rng = follows(exact), np.random.default_rng(0)
@@ -102,7 +108,7 @@ def comparisons():
         jax.random.t,
         ("NumPy, float64", lambda rng: rng.standard_t(5, DRAWS)),
         stats.t(5),
-        floor(lambda key: proposals(key, 1), philox()),
+        floor(polar_noise, philox()),
         target=15,
     )
     yield contest(

@@ -85,6 +85,32 @@ class Distribution:
         return f"{type(self).__name__}({', '.join(f'{n}={describe(getattr(self, n))}' for n in names)})"
 
 
+class TwoTailed(Distribution):
+    """A distribution that finds both its tails at once, and inverts whichever is the smaller."""
+
+    # x -> (P(X <= x), P(X > x)), and those two probabilities -> x.
+    _tails: ClassVar[Callable[[Any, ArrayLike], tuple[Array, Array]]]
+    _quantile: ClassVar[Callable[[Any, Array, Array], Array]]
+
+    def cdf(self, x: ArrayLike) -> Array:
+        """P(X <= x)."""
+        return self._tails(x)[0]
+
+    def sf(self, x: ArrayLike) -> Array:
+        """P(X > x), accurate where 1 - cdf(x) rounds to 0."""
+        return self._tails(x)[1]
+
+    def icdf(self, p: ArrayLike) -> Array:
+        """The least x at which P(X <= x) >= p."""
+        p = probability(self._with(p)[0])
+        return self._quantile(p, 1 - p)
+
+    def isf(self, p: ArrayLike) -> Array:
+        """The least x at which P(X > x) <= p."""
+        p = probability(self._with(p)[0])
+        return self._quantile(1 - p, p)
+
+
 def fused(method: F) -> F:
     """Compile a method as one program, where an eager call would compile each operation apart."""
     return cast(F, jax.jit(method, inline=True))

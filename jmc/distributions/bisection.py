@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 
@@ -25,7 +26,7 @@ def increasing_root(fn: Callable[[Array], Array], low: Array, high: Array) -> Ar
 
     The ends may be infinite: the search is over the floats' bit patterns, which are ordered as they are.
     """
-    info = jnp.finfo(low.dtype)
+    info = np.finfo(low.dtype)
     ends = jax.lax.stop_gradient(jnp.clip(jnp.stack([low, high]), info.min, info.max))
 
     def solve(fn: Callable[[Array], Array], _: Array) -> Array:
@@ -46,8 +47,8 @@ def rank_of(x: Array) -> Array:
 def float_of(rank: Array) -> Array:
     """The inverse of `rank_of`, but 0 for a subnormal float, which some devices cannot compare."""
     x = jax.lax.bitcast_convert_type(_reordered(rank), f"float{8 * rank.dtype.itemsize}")
-    return jnp.where(jnp.abs(x) < jnp.finfo(x.dtype).tiny, 0.0, x)
+    return jnp.where(jnp.abs(x) < np.finfo(x.dtype).tiny, 0.0, x)
 
 
 def _reordered(pattern: Array) -> Array:
-    return jnp.where(pattern < 0, pattern ^ jnp.iinfo(pattern.dtype).max, pattern)
+    return jnp.where(pattern < 0, pattern ^ np.iinfo(pattern.dtype).max, pattern)

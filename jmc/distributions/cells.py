@@ -114,7 +114,7 @@ def _urgency(
     values = logdensity(jnp.concatenate([outside[0], x, outside[1]]))
     values = jnp.where(values < jnp.inf, values, -jnp.inf)
     cell = fit(x, values[1:-1])
-    error = jnp.abs(cell.quadrature_error) + cell.inversion_error + jnp.finfo(x.dtype).eps
+    error = jnp.abs(cell.quadrature_error) + cell.inversion_error + np.finfo(x.dtype).eps
 
     # A node above both neighbours may stand beside a far higher peak, however low it is itself.
     here, drops = values[1:-1], jnp.stack([values[1:-1] - values[:-2], values[1:-1] - values[2:]])

@@ -5,6 +5,7 @@ from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -129,7 +130,7 @@ class Categorical(Distribution):
         """The least possible x at which P(X <= x) >= p."""
         cumulative = self._cumulative()
         p, last = jnp.broadcast_arrays(*aligned(p, cumulative[..., -1]))
-        level = jnp.maximum(p, jnp.finfo(p.dtype).tiny)
+        level = jnp.maximum(p, np.finfo(p.dtype).tiny)
         ends = jnp.zeros(p.shape, int), jnp.full(p.shape, cumulative.shape[-1] - 1)
         return marked(least_integer(lambda i: _lookup(cumulative, i) >= level, *ends), probability(p) + last)
 
@@ -162,7 +163,7 @@ def normalized(weights: Array) -> Array:
     weights = nan_unless(NON_NEGATIVE.holds(weights), weights)
     # Scaled so that neither the sum nor its reciprocal leaves the range of floats.
     largest = jax.lax.stop_gradient(jnp.max(weights, axis=-1, keepdims=True))
-    weights = weights / jnp.minimum(largest, jnp.finfo(weights.dtype).max ** 0.75)
+    weights = weights / jnp.minimum(largest, np.finfo(weights.dtype).max ** 0.75)
     return weights / jnp.sum(weights, axis=-1, keepdims=True)
 
 

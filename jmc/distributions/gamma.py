@@ -6,6 +6,7 @@ from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -14,15 +15,14 @@ from jmc.core.trees import pytree
 from jmc.distributions import incomplete, noise
 from jmc.distributions.base import (
     POSITIVE,
-    Distribution,
     Domain,
     Parameter,
     SampleShape,
+    TwoTailed,
     aligned,
     clamp,
     fused,
     nan_unless,
-    probability,
     staying_concrete,
     unless_nan,
 )
@@ -102,7 +102,7 @@ def _at_edge(exponent: Array, density: Array) -> Array:
     return jnp.where(exponent == 0, jnp.log(density), jnp.where(exponent > 0, -jnp.inf, jnp.inf))
 
 
-class GammaLaw(Distribution):
+class GammaLaw(TwoTailed):
     """The methods of a distribution whose `_parameters` are a gamma's shape and scale."""
 
     @property
@@ -117,7 +117,7 @@ class GammaLaw(Distribution):
         draws, _, scale = self._with(draws)
         # In two halves, so that a large scale can rescue a power that alone would underflow.
         half = jnp.exp(0.5 * boost)
-        return clamp(scale * half * draws * half, jnp.finfo(dtype).tiny, jnp.finfo(dtype).max)
+        return clamp(scale * half * draws * half, np.finfo(dtype).tiny, np.finfo(dtype).max)
 
     @fused
     def log_prob(self, x: ArrayLike) -> Array:
@@ -127,24 +127,6 @@ class GammaLaw(Distribution):
         safe, mean = jnp.where(is_outside, 1.0, x), a * scale
         value = GAMMA.log_peak(a) - deviance(mean, safe, safe - mean) / scale - jnp.log(safe)
         return unless_nan(is_outside, jnp.where(x == 0, _at_edge(a - 1, 1 / scale), -jnp.inf), value)
-
-    def cdf(self, x: ArrayLike) -> Array:
-        """P(X <= x)."""
-        return self._tails(x)[0]
-
-    def sf(self, x: ArrayLike) -> Array:
-        """P(X > x), accurate where 1 - cdf(x) rounds to 0."""
-        return self._tails(x)[1]
-
-    def icdf(self, p: ArrayLike) -> Array:
-        """The x at which P(X <= x) = p."""
-        p = probability(self._with(p)[0])
-        return self._quantile(p, 1 - p)
-
-    def isf(self, p: ArrayLike) -> Array:
-        """The x at which P(X > x) = p."""
-        p = probability(self._with(p)[0])
-        return self._quantile(1 - p, p)
 
     @fused
     def _tails(self, x: ArrayLike) -> tuple[Array, Array]:
@@ -157,7 +139,7 @@ class GammaLaw(Distribution):
     def _quantile(self, lower: Array, upper: Array) -> Array:
         _, a, scale = self._with(lower)
         half = jnp.exp(0.5 * incomplete.quantile(GAMMA, lower, upper, (a,)))
-        x = clamp(a * scale * half * half, jnp.finfo(a.dtype).tiny, jnp.inf)
+        x = clamp(a * scale * half * half, np.finfo(a.dtype).tiny, jnp.inf)
         return unless_nan(lower == 0, 0.0, unless_nan(upper == 0, jnp.inf, x))
 
 
@@ -202,7 +184,7 @@ class ChiSquared(GammaLaw):
 
 
 @pytree
-class Beta(Distribution):
+class Beta(TwoTailed):
     """The density x^(a - 1) (1 - x)^(b - 1) / B(a, b) on (0, 1).
 
     A draw is X / (X + Y) for X ~ Gamma(a) and Y ~ Gamma(b), formed in log space so that 0 / 0 cannot arise.
@@ -244,24 +226,6 @@ class Beta(Distribution):
         edge = jnp.where(x == 0, _at_edge(a - 1, b), jnp.where(x == 1, _at_edge(b - 1, a), -jnp.inf))
         return unless_nan(is_outside, edge, BETA.log_peak(a, b) - fall - jnp.log(p * (1 - p)))
 
-    def cdf(self, x: ArrayLike) -> Array:
-        """P(X <= x)."""
-        return self._tails(x)[0]
-
-    def sf(self, x: ArrayLike) -> Array:
-        """P(X > x), accurate where 1 - cdf(x) rounds to 0."""
-        return self._tails(x)[1]
-
-    def icdf(self, p: ArrayLike) -> Array:
-        """The x at which P(X <= x) = p."""
-        p = probability(self._with(p)[0])
-        return self._quantile(p, 1 - p)
-
-    def isf(self, p: ArrayLike) -> Array:
-        """The x at which P(X > x) = p."""
-        p = probability(self._with(p)[0])
-        return self._quantile(1 - p, p)
-
     @fused
     def _tails(self, x: ArrayLike) -> tuple[Array, Array]:
         x, a, b = self._with(x)
@@ -280,7 +244,7 @@ class Beta(Distribution):
 @fused
 def _from_logit(logit: Array) -> Array:
     """The logistic function, strictly between 0 and 1, and using every float near 1."""
-    info = jnp.finfo(logit.dtype)
+    info = np.finfo(logit.dtype)
     odds = jnp.exp(jnp.where(logit < 0, logit, -logit))
     smaller = odds / (1 + odds)
     return clamp(jnp.where(logit < 0, smaller, 1 - smaller), info.tiny, 1 - info.epsneg)

@@ -119,7 +119,7 @@ def _reach(law: Law, y: Array, side: Array, level: Array, parameters: Parameters
 def _solve(law: Law, side: Array, tail: Array, parameters: Parameters) -> Array:
     """Newton's method on the log of the tail, which is concave: from outside the root it cannot overshoot."""
     target, _ = jnp.broadcast_arrays(jnp.log(tail), parameters[0])
-    tolerance = jnp.finfo(tail.dtype).eps ** 0.5
+    tolerance = np.finfo(tail.dtype).eps ** 0.5
 
     def improve(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         y, is_open, count = state

@@ -6,6 +6,7 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -103,7 +104,7 @@ def _tabulate(
     error = (
         jnp.max(jnp.abs(drift - drift[-1] * before[2:])) + jnp.max(areas * fit.inversion_error) + guessed
     ) / total
-    error = jax.lax.stop_gradient(error) + 2 * jnp.finfo(error.dtype).eps
+    error = jax.lax.stop_gradient(error) + 2 * np.finfo(error.dtype).eps
     tails = jnp.minimum(before[2:], after[::-1][:-2])  # the smaller tail that includes each cell
     status = (
         flag(is_empty, Status.ZERO_WEIGHTS)
@@ -133,7 +134,7 @@ def _working_ends(bounds: Array) -> Array:
     finite = jnp.where(is_infinite, 0.0, bounds)
     step = jnp.maximum(jnp.abs(jnp.nextafter(finite, inward * jnp.inf) - finite), cells.least(bounds))
     far = jnp.clip(
-        1e6 * jnp.max(jnp.abs(finite)), 1e150 if is_double(bounds) else 1e18, jnp.finfo(bounds.dtype).max / 8
+        1e6 * jnp.max(jnp.abs(finite)), 1e150 if is_double(bounds) else 1e18, np.finfo(bounds.dtype).max / 8
     )
     return jnp.where(is_infinite, -inward * far, finite + inward * step)
 

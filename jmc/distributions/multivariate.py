@@ -115,7 +115,7 @@ class MultivariateStudentT(Distribution):
             half = self.df / 2
         draws, boost, half = aligned(*standard_gamma(gamma_key, shape[:-1], half), half)
         log_stretch = 0.5 * (jnp.log(half / draws) - boost)
-        stretch = jnp.exp(clamp(log_stretch, -jnp.inf, 0.5 * math.log(jnp.finfo(half.dtype).max) + 16))
+        stretch = jnp.exp(clamp(log_stretch, -jnp.inf, 0.5 * math.log(np.finfo(half.dtype).max) + 16))
         z = noise.normal(normal_key, shape, self.loc.dtype)
         return colour(z * stretch[..., None], self.loc, self.scale_tril)
 

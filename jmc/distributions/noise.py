@@ -12,6 +12,7 @@ from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
@@ -69,7 +70,7 @@ def fine_uniform(key: Array, shape: Shape = (), dtype: DTypeLike = float) -> Arr
     """Uniform on (0, 1) from two words, so that even P(U < 1e-15) is right in float32."""
     first, second = bit_pairs(key, shape, dtype)
     fraction = uniform_from(second)
-    info = jnp.finfo(fraction.dtype)
+    info = np.finfo(fraction.dtype)
     return jnp.minimum((first.astype(info.dtype) + fraction) * 2.0**-info.bits, 1 - info.epsneg)
 
 
@@ -82,13 +83,13 @@ def tail_pair(key: Array, shape: Shape = (), dtype: DTypeLike = float) -> tuple[
 
 def uniform_from(words: Array) -> Array:
     """The midpoint of the cell of (0, 1) that each word numbers."""
-    info = jnp.finfo(f"float{8 * words.dtype.itemsize}")
+    info = np.finfo(f"float{8 * words.dtype.itemsize}")
     return jnp.minimum((words.astype(info.dtype) + 0.5) * 2.0**-info.bits, 1 - info.epsneg)
 
 
 def signed_uniform_from(words: Array) -> Array:
     """The midpoint of the cell of (-1, 1) that each word numbers, read as a signed integer."""
-    info = jnp.finfo(f"float{8 * words.dtype.itemsize}")
+    info = np.finfo(f"float{8 * words.dtype.itemsize}")
     cells = jax.lax.bitcast_convert_type(words, f"int{info.bits}").astype(info.dtype)
     return jnp.clip((cells + 0.5) * 2.0 ** (1 - info.bits), info.epsneg - 1, 1 - info.epsneg)
 

@@ -8,6 +8,7 @@ from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -15,13 +16,12 @@ from jmc.core.arguments import concrete
 from jmc.core.trees import pytree
 from jmc.distributions import incomplete, noise
 from jmc.distributions.base import (
-    Distribution,
     Domain,
     Parameter,
     SampleShape,
+    TwoTailed,
     aligned,
     fused,
-    probability,
     unless_nan,
 )
 from jmc.distributions.bisection import least_integer
@@ -39,7 +39,7 @@ def _fits_an_integer(rate: Array) -> Array:
 
 
 @pytree
-class Poisson(Distribution):
+class Poisson(TwoTailed):
     """The count k with probability rate^k exp(-rate) / k!.
 
     Draws are by inversion below a rate of 10, and above it by Hörmann's (1993) transformed rejection. They
@@ -84,24 +84,6 @@ class Poisson(Distribution):
         value = _log_pmf(k, safe_rate, safe_rate - k)
         return unless_nan(is_special, jnp.where(is_impossible, -jnp.inf, -rate), value)
 
-    def cdf(self, x: ArrayLike) -> Array:
-        """P(X <= x)."""
-        return self._tails(x)[0]
-
-    def sf(self, x: ArrayLike) -> Array:
-        """P(X > x), accurate where 1 - cdf(x) rounds to 0."""
-        return self._tails(x)[1]
-
-    def icdf(self, p: ArrayLike) -> Array:
-        """The least x at which P(X <= x) >= p."""
-        p = probability(self._with(p)[0])
-        return self._quantile(p, 1 - p)
-
-    def isf(self, p: ArrayLike) -> Array:
-        """The least x at which P(X > x) <= p."""
-        p = probability(self._with(p)[0])
-        return self._quantile(1 - p, p)
-
     @fused
     def _tails(self, x: ArrayLike) -> tuple[Array, Array]:
         """At most k events come by time `rate` if event k + 1, whose time is gamma, comes later."""
@@ -124,7 +106,7 @@ class Poisson(Distribution):
             return jnp.where(lower < upper, below >= lower, above <= upper)
 
         # Bernstein's inequality brackets the answer.
-        depth = -jnp.log(jnp.maximum(jnp.minimum(lower, upper), jnp.finfo(rate.dtype).tiny))
+        depth = -jnp.log(jnp.maximum(jnp.minimum(lower, upper), np.finfo(rate.dtype).tiny))
         spread = jnp.sqrt(2 * rate * depth) + 1
         low = jnp.where(lower > 0, jnp.maximum(rate - spread, 0), 0)
         ends = (jnp.nan_to_num(end).astype(int) for end in (low, rate + spread + depth))

@@ -5,6 +5,7 @@ import math
 import operator
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.scipy.special import ndtr
 
@@ -69,7 +70,7 @@ def log1p_square(z: Array) -> Array:
 
 def bounded_exp(x: Array) -> Array:
     """exp(x), held a factor e^8 below the largest float, so that a scaled draw stays finite."""
-    return jnp.exp(clamp(x, -jnp.inf, math.log(jnp.finfo(x.dtype).max) - 8))
+    return jnp.exp(clamp(x, -jnp.inf, math.log(np.finfo(x.dtype).max) - 8))
 
 
 def quarter_sine(v: Array) -> Array:

@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -16,14 +17,13 @@ from jmc.distributions import adapter, noise, tails
 from jmc.distributions.adapter import DistributionLike
 from jmc.distributions.base import (
     BOUND,
-    Distribution,
     Domain,
     Parameter,
     SampleShape,
+    TwoTailed,
     aligned,
     clamp,
     nan_unless,
-    probability,
     unless_nan,
 )
 from jmc.distributions.discrete import marked
@@ -32,7 +32,7 @@ from jmc.distributions.truncated_normal import TruncatedNormal
 
 
 @pytree
-class Truncated(Distribution):
+class Truncated(TwoTailed):
     """`dist` given that low <= X <= high, coordinate by coordinate.
 
     A draw is F^-1(F(low) + U (F(high) - F(low))). The upper tail stands in for F where it is the smaller, and
@@ -104,7 +104,7 @@ class Truncated(Distribution):
         """0, or the `Status` flags that apply."""
         before, after, mass = self._masses()
         subtracted = jnp.minimum(before, after) if tails.has_upper_tail(self.dist) else before
-        is_rounded = mass < 1000 * jnp.finfo(mass.dtype).eps * subtracted
+        is_rounded = mass < 1000 * np.finfo(mass.dtype).eps * subtracted
         own = flag(jnp.isnan(mass).any(), Status.INVALID_PARAMETER) | flag(
             is_rounded.any(), Status.INACCURATE
         )
@@ -119,24 +119,6 @@ class Truncated(Distribution):
         log_prob = adapter.log_prob(self.dist, jnp.asarray(x))
         x, low, high, log_prob, mass = aligned(x, self.low, self.high, log_prob, self._masses()[2])
         return unless_nan((x < low) | (x > high), -jnp.inf, log_prob - jnp.log(mass))
-
-    def cdf(self, x: ArrayLike) -> Array:
-        """P(X <= x)."""
-        return self._tails(x)[0]
-
-    def sf(self, x: ArrayLike) -> Array:
-        """P(X > x), accurate where 1 - cdf(x) rounds to 0."""
-        return self._tails(x)[1]
-
-    def icdf(self, p: ArrayLike) -> Array:
-        """The least x at which P(X <= x) >= p."""
-        p = probability(self._with(p)[0])
-        return self._quantile(p, 1 - p)
-
-    def isf(self, p: ArrayLike) -> Array:
-        """The least x at which P(X > x) <= p."""
-        p = probability(self._with(p)[0])
-        return self._quantile(1 - p, p)
 
     def _ends(self) -> tuple[Array, Array]:
         """The bounds, moved inwards to integers if the distribution is discrete."""
@@ -163,7 +145,7 @@ class Truncated(Distribution):
     def _quantile(self, lower: Array, upper: Array) -> Array:
         lower, before, after, mass = aligned(lower, *self._masses())
         # Flushed to 0, a tiny tail would invert to an infinite draw.
-        least = jnp.where((lower > 0) & (upper > 0), jnp.finfo(mass.dtype).tiny, 0.0)
+        least = jnp.where((lower > 0) & (upper > 0), np.finfo(mass.dtype).tiny, 0.0)
         lower, upper = (clamp(tail, least, 1.0) for tail in (before + lower * mass, after + upper * mass))
         x = tails.invert(self.dist, lower, upper, *self._ends())
         return marked(x, x) if jnp.issubdtype(adapter.draw_type(self.dist).dtype, jnp.integer) else x

@@ -9,6 +9,7 @@ import math
 from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -177,7 +178,7 @@ def _quantile(lower: Array, upper: Array, loc: Array, scale: Array, low: Array, 
     # The masses from x out to the bound, and from the mode to x.
     outer, inner = total * near, total * far - jnp.where(is_below, above.mass, below.mass)
     is_close = inner < 0.5
-    tail = jnp.maximum(outer + side.beyond, jnp.finfo(m.dtype).tiny)
+    tail = jnp.maximum(outer + side.beyond, np.finfo(m.dtype).tiny)
     target = -jnp.where(is_close, jnp.log1p(-jnp.where(is_close, inner, 0.0)), jnp.log(tail))
 
     short, start = 1e-5 if is_double(m) else 0.01, _hazard(m)
