@@ -73,13 +73,15 @@ def tours():
         return verify(found.position, found.energy)
 
     def noise_and_edges(key):
-        def block(total, key):
-            words = noise.bits(key, (3, 128, runs))
-            a, b, flat = (words[0] % n).astype(int), (words[1] % n).astype(int), edges.ravel()
+        # Each block's words pass through the carry, or the compiler would hash them again for every use.
+        def block(carry, key):
+            (total, words), flat = carry, edges.ravel()
+            a, b = (words[0] % n).astype(int), (words[1] % n).astype(int)
             rise = flat[a * n + b] - flat[a * n + a // 2] + flat[b * n + a // 2] - flat[b * n + b // 2]
-            return total + rise + jnp.log(noise.uniform_from(words[2])), None
+            return (total + rise + jnp.log(noise.uniform_from(words[2])), noise.bits(key, words.shape)), None
 
-        return jax.lax.scan(block, jnp.zeros((128, runs)), jax.random.split(key, steps // 128))[0]
+        start = jnp.zeros((32, runs)), jnp.zeros((3, 32, runs), jnp.uint32)
+        return jax.lax.scan(block, start, jax.random.split(key, steps // 32))[0]
 
     entries = [
         Entry("jmc", anneal, (philox(),), verify_runs),
