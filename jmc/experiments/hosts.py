@@ -65,17 +65,16 @@ def connect(coordinator: str | None, num_processes: int | None, process_id: int 
 def working_partitioner() -> Iterator[None]:
     """Compile with GSPMD where Shardy, the default, cannot take Philox's multiplication, as in JAX 0.10."""
     with contextlib.ExitStack() as undo:
-        if jax.__version_info__ < (0, 12) and jax.device_count() > 1:
-            for name in ("jax_use_shardy_partitioner", "jax_logging_level"):
-                undo.callback(jax.config.update, name, jax.config.values[name])
-            jax.config.update("jax_use_shardy_partitioner", False)
+        if jax.device_count() > 1 and backend.shardy_refuses_philox():
+            undo.enter_context(backend.without_shardy())
             if (os.environ.get("TF_CPP_MIN_LOG_LEVEL"), jax.config.values["jax_logging_level"]) == (
                 "1",
                 "NOTSET",
             ):
                 # At JAX's default level, XLA would warn at each compilation that GSPMD is on its way out.
                 jax.config.update("jax_logging_level", "ERROR")
-                undo.callback(jax.config.update, "jax_logging_level", "WARNING")
+                for level in ("NOTSET", "WARNING"):  # last in, first out: NOTSET alone leaves XLA's level
+                    undo.callback(jax.config.update, "jax_logging_level", level)
         yield
 
 
