@@ -85,4 +85,7 @@ def _written_out(equation: Any, inputs: Sequence[Any]) -> Array:
         ((left,), (right,)), _ = equation.params["dimension_numbers"]
         pairs = zip(jnp.unstack(inputs[0], axis=left), jnp.unstack(inputs[1], axis=right), strict=True)
         terms = [a.reshape(a.shape + (1,) * b.ndim) * b.reshape((1,) * a.ndim + b.shape) for a, b in pairs]
-    return jnp.reshape(functools.reduce(operator.add, terms), equation.outvars[0].aval.shape)
+    total = jnp.reshape(functools.reduce(operator.add, terms), equation.outvars[0].aval.shape)
+    # XLA would repeat the additions inside every reader of the total, but it never repeats a division. So
+    # divide by a 1 that it cannot see through.
+    return jnp.divide(total, jnp.where(jnp.isnan(total), jnp.nan, 1).astype(total.dtype))

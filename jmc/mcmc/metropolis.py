@@ -181,11 +181,16 @@ def _one_draw(build: Callable[[], DistributionLike]) -> PyTree:
 
 def _normal_noise(key: Array, state: State, num_chains: int) -> tuple[Array, Array]:
     vector, _ = ravel(state.position)
-    step_key, threshold_key = jax.random.split(key)
-    steps = noise.normal(step_key, (vector.size * num_chains,), vector.dtype)
-    return steps.reshape(vector.size, num_chains), noise.exponential(
-        threshold_key, (num_chains,), vector.dtype
-    )
+    size = vector.size * num_chains
+    if "threefry" in str(jax.random.key_impl(key)):
+        # A CPU computes both of this cipher's words in any case, so using both halves its work.
+        words = jnp.concatenate(noise.bit_pairs(key, (-(-(size + num_chains) // 2),), vector.dtype))
+        steps, thresholds = words[:size], words[size : size + num_chains]
+    else:
+        step_key, threshold_key = jax.random.split(key)
+        steps = noise.bits(step_key, (size,), vector.dtype)
+        thresholds = noise.bits(threshold_key, (num_chains,), vector.dtype)
+    return noise.normal_from(steps).reshape(-1, num_chains), -jnp.log(noise.uniform_from(thresholds))
 
 
 def _times(scale: Array, z: Array) -> Array:
