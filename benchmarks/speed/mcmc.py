@@ -13,6 +13,7 @@ from numpyro.infer import MCMC, NUTS
 
 from benchmarks.timing import DATA, Comparison, Entry, floor, philox
 from jmc import diagnostics, mcmc
+from jmc.core.unrolling import unrolled
 from jmc.distributions import Normal, noise
 from jmc.problems import eight_schools, posteriors
 
@@ -71,16 +72,19 @@ def run_blackjax(kernel, start, chains, steps, thin, key):
 
 
 def run_floor(logdensity, start, chains, steps, key):
-    """Each step's normals and exponential, and the density at the normals, with the chain axis last."""
+    """Each step's normals and exponential, and the density at the normals, laid out and fused as jmc has them."""
     vector, unravel = ravel_pytree(start)
+    densities = jax.vmap(unrolled(lambda z: logdensity(unravel(vector + z))), -1)
 
-    def step(total, index):
+    def step(total, draws):
+        return total + densities(draws[0].reshape(-1, chains)) + draws[1], None
+
+    def two_steps(total, index):
         z_key, threshold_key = jax.random.split(jax.random.fold_in(key, index))
-        points = vector[:, None] + noise.normal(z_key, (vector.size, chains))
-        densities = jax.vmap(lambda x: logdensity(unravel(x)), -1)(points)
-        return total + densities + noise.exponential(threshold_key, (chains,)), None
+        draws = noise.normal(z_key, (2, vector.size * chains)), noise.exponential(threshold_key, (2, chains))
+        return jax.lax.scan(step, total, draws)[0], None
 
-    return jax.lax.scan(step, jnp.zeros(chains), jnp.arange(steps))[0]
+    return jax.lax.scan(two_steps, jnp.zeros(chains), jnp.arange(steps // 2))[0]
 
 
 def step_cost(form, name, target, chains, key, goal, *, steps=None, thin=None, extras=False):

@@ -139,54 +139,89 @@ class Ensemble:
     ) -> tuple[PyTree, Tally, PyTree]:
         """Take `num_draws * thin` steps, and stack `record(state)` after every `thin`, as (chain, draw, ...).
 
+        Records gather a page at a time in the loop's own layout, so that the whole is never held twice.
+        """
+        observe = jax.vmap(record, [self._axes], self.axis, axis_size=self.num_chains)
+        one = jax.eval_shape(observe, states)
+        numbers = sum(leaf.size for leaf in jax.tree.leaves(one))
+        page_draws = min(max(8 * backend.block_elements() // max(numbers, 1), 1), num_draws)
+        num_pages = -(-num_draws // page_draws)
+        chain_axis = 1 if self.axis == 0 else -1
+        blank = self.shard(
+            jax.tree.map(lambda x: jnp.zeros((page_draws, *x.shape), x.dtype), one), chain_axis
+        )
+
+        def chains_first(page: PyTree) -> PyTree:
+            return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, chain_axis, 0), page)
+
+        def run_page(index: Any, carry: PyTree) -> PyTree:
+            # The first page is the short one, so that the second overwrites what it leaves unused.
+            end = num_draws - (num_pages - 1 - index) * page_draws
+            first = jnp.maximum(end - page_draws, 0)
+            chains, page = self._fill(
+                carry[:2], first_step + first * thin, end - first, page_draws, thin, observe, report
+            )
+            return chains, page, _written(carry[2], chains_first(page), first, axis=1)
+
+        records = jax.tree.map(
+            lambda x: jnp.zeros((x.shape[0], num_draws, *x.shape[2:]), x.dtype),
+            jax.eval_shape(chains_first, blank),
+        )
+        carry = ((states, self.empty_tally()), blank, self.shard(records, 0))
+        (states, tally), _, records = jax.lax.fori_loop(0, num_pages, run_page, carry)
+        return states, tally, records
+
+    def _fill(
+        self,
+        carry: PyTree,
+        first_step: Array,
+        num_draws: Array,
+        max_draws: int,
+        thin: int,
+        observe: Callable[[PyTree], PyTree],
+        report: Callable[[Array], None],
+    ) -> PyTree:
+        """Advance `carry`, which is ((states, tally), page), until the page holds `num_draws` records.
+
         One block of noise serves several draws, or one of the equal parts into which a long draw is cut.
         """
         limit = self.block_steps()
         num_parts = -(-thin // limit)
         part_steps = -(-thin // num_parts)
-        block_draws = min(max(limit // thin, 1), num_draws)
-        observe = jax.vmap(record, [self._axes], self.axis, axis_size=self.num_chains)
+        block_draws = min(max(limit // thin, 1), max_draws)
 
         def run_block(block: Array, carry: PyTree) -> PyTree:
             first_draw, part = block // num_parts * block_draws, block % num_parts
             offset = first_step + first_draw * thin + part * part_steps
             noise = self.noise(offset, block_draws * part_steps)
-            num_steps = (
-                part_steps if thin % num_parts == 0 else jnp.minimum(part_steps, thin - part * part_steps)
-            )
+            num_steps = jnp.minimum(part_steps, thin - part * part_steps)
 
-            def run_step(index: Any, carry: tuple[PyTree, Tally]) -> tuple[PyTree, Tally]:
-                states, info = self.move(jax.tree.map(lambda leaf: row(leaf, index), noise), carry[0])
-                return states, carry[1].add(info)
+            def run_step(index: Array, chains: tuple[PyTree, Tally]) -> tuple[PyTree, Tally]:
+                states, info = self.move(jax.tree.map(lambda leaf: row(leaf, index), noise), chains[0])
+                return states, chains[1].add(info)
 
             def run_draw(draw: Array, carry: PyTree) -> PyTree:
-                chains, records = carry
-                first = draw * part_steps
+                (chains, page), first = carry, draw * part_steps
                 if part_steps == 1:
                     chains = run_step(first, chains)
                 else:
-                    chains = jax.lax.fori_loop(0, num_steps, lambda i, c: run_step(first + i, c), chains)
-                return chains, jax.tree.map(
-                    lambda rows, new: jax.lax.dynamic_update_index_in_dim(
-                        rows, new, first_draw + draw, 0, allow_negative_indices=False
-                    ),
-                    records,
-                    observe(chains[0]),
-                )
+                    chains = jax.lax.fori_loop(first, first + num_steps, run_step, chains)
+                new = jax.tree.map(lambda leaf: leaf[None], observe(chains[0]))
+                return chains, _written(page, new, first_draw + draw, axis=0)
 
             num_left = jnp.minimum(block_draws, num_draws - first_draw)
             carry = jax.lax.fori_loop(0, num_left, run_draw, carry)
             report(offset + num_left * num_steps)
             return carry
 
-        records = jax.tree.map(
-            lambda x: jnp.zeros((num_draws, *x.shape), x.dtype), jax.eval_shape(observe, states)
-        )
-        chain_axis = 1 if self.axis == 0 else -1
-        num_blocks = -(-num_draws // block_draws) * num_parts
-        carry = ((states, self.empty_tally()), self.shard(records, chain_axis))
-        (states, tally), records = jax.lax.fori_loop(0, num_blocks, run_block, carry)
-        return states, tally, jax.tree.map(lambda leaf: jnp.moveaxis(leaf, chain_axis, 0), records)
+        return jax.lax.fori_loop(0, -(-num_draws // block_draws) * num_parts, run_block, carry)
+
+
+def _written(whole: PyTree, part: PyTree, start: Array, axis: int) -> PyTree:
+    def write(old: Array, new: Array) -> Array:
+        return jax.lax.dynamic_update_slice_in_dim(old, new, start, axis, allow_negative_indices=False)
+
+    return jax.tree.map(write, whole, part)
 
 
 def row(rows: Array, index: Any) -> Array:

@@ -99,9 +99,7 @@ def sample(
         status = union(ensemble.shard(statuses, None))  # devices cannot combine bits among themselves
         samples, logdensity = invalidate((statuses & ~_SURVIVABLE) != 0, (samples, logdensity))
         acceptance_rate = tally.accepted / float(num_samples * thin * ensemble.num_decisions())
-        return Chains(
-            samples, logdensity, acceptance_rate, tally.num_nan, ensemble.unpack(states), status
-        )
+        return Chains(samples, logdensity, acceptance_rate, tally.num_nan, ensemble.unpack(states), status)
 
     chains, inputs = detached(run)
     return _differentiable(chains, ours, inputs, has_positions=keep is None)
