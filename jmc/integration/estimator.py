@@ -102,7 +102,7 @@ class Estimator:
             draws = self._draw(index, first_row, size)
         else:
             draws, _ = detached(lambda: self._draw(index, first_row, size))
-        values = jnp.where(self._is_invalid(draws), jnp.nan, as_table(jax.vmap(self.fn)(draws)))
+        values = invalidate(self._is_invalid(draws), as_table(jax.vmap(self.fn)(draws)))
         mask = None if is_real is None else jnp.tile(is_real, self.width)
 
         plain = None
