@@ -161,9 +161,10 @@ def checked_weights(name: str, weights: Parameter) -> Array:
 def normalized(weights: Array) -> Array:
     """Weights that sum to 1 along the last axis; all NaN if any is invalid or all are zero."""
     weights = nan_unless(NON_NEGATIVE.holds(weights), weights)
-    # Scaled so that neither the sum nor its reciprocal leaves the range of floats.
+    # Scaled so that neither the sum nor its reciprocal leaves the range of floats. It is a product
+    # because XLA would merge two divisions into one, whose divisor overflows.
     largest = jax.lax.stop_gradient(jnp.max(weights, axis=-1, keepdims=True))
-    weights = weights / jnp.minimum(largest, np.finfo(weights.dtype).max ** 0.75)
+    weights = weights * (1 / jnp.minimum(largest, np.finfo(weights.dtype).max ** 0.75))
     return weights / jnp.sum(weights, axis=-1, keepdims=True)
 
 
