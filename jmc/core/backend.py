@@ -41,8 +41,8 @@ def compiling_for(mesh: Mesh | None, key: Array) -> Iterator[None]:
             if devices.size > 1 and "philox" in str(jax.random.key_impl(key)) and shardy_refuses_philox():
                 if is_under_jit:  # which compiles later, out of our reach
                     raise ValueError(
-                        f"JAX {jax.__version__} cannot compile a Philox key for several devices under jit. Call "
-                        f'this outside jit, use JAX 0.12, or first run jax.config.update("{_SHARDY}", False)'
+                        f"JAX {jax.__version__} cannot compile a Philox key for several devices under jit. "
+                        f'Call this outside jit, use JAX 0.12, or run jax.config.update("{_SHARDY}", False)'
                     )
                 undo.enter_context(without_shardy())
         yield

@@ -13,4 +13,4 @@ def accepts(log_ratio: Array, threshold: Array, temperature: ArrayLike = 1.0) ->
         temperature: At 0, only proposals that are no worse are accepted.
     """
     # NaN compares false, so it is rejected. With a temperature of +inf, -inf must still be rejected.
-    return (log_ratio >= -temperature * threshold) & (log_ratio > -float("inf"))
+    return (log_ratio >= -threshold * temperature) & (log_ratio > -float("inf"))

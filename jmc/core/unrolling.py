@@ -4,7 +4,7 @@ Under `vmap`, XLA's CPU backend hands each sum and matrix product to a library, 
 sides, and the library vectorises along the axis that is summed. For a few terms that costs several times the
 arithmetic. Written out as additions, they fuse with all around them into one loop over the draws.
 
-It also avoids a fault of jaxlib 0.10.2, whose library gives wrong values for a tiny matrix times many vectors.
+It also avoids a fault of jaxlib 0.10.2, whose library can be wrong for a tiny matrix times many vectors.
 """
 
 import functools
@@ -27,7 +27,7 @@ MAX_PRODUCTS = 64
 
 
 def unrolled(fn: F) -> F:
-    """`fn`, equal but for rounding; on an accelerator, `fn` itself. Its arguments must be arrays or pytrees."""
+    """`fn`, equal but for rounding; on an accelerator, `fn` itself. It takes arrays or pytrees."""
 
     def rewritten(*args: Any) -> Any:
         if not backend.on_cpu():
@@ -72,7 +72,7 @@ def _is_short_sum(equation: Any) -> bool:
     if result.dtype not in (jnp.float32, jnp.float64) or any(x.dtype != result.dtype for x in operands):
         return False
     if equation.primitive.name == "reduce_sum":
-        return result.size == 1 and 0 < operands[0].size <= MAX_TERMS
+        return bool(result.size == 1 and 0 < operands[0].size <= MAX_TERMS)
     (left, _), (batch, _) = equation.params["dimension_numbers"]
     terms = math.prod(operands[0].shape[axis] for axis in left)
     return len(left) == 1 and not batch and 0 < terms <= MAX_TERMS and terms * result.size <= MAX_PRODUCTS

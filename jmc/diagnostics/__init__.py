@@ -1,8 +1,16 @@
 """Checks on chains, weights and generators. All work under `jit` and `vmap`."""
 
-import importlib
-import pkgutil
+from jmc.diagnostics.chains import autocorrelation, ess, mcse, nested_rhat, rhat
+from jmc.diagnostics.generators import ks_test, serial_correlation
+from jmc.diagnostics.pareto import pareto_k
 
-for _module in pkgutil.iter_modules(__path__):
-    _loaded = importlib.import_module(f"{__name__}.{_module.name}")
-    globals().update({name: getattr(_loaded, name) for name in getattr(_loaded, "__all__", ())})
+__all__ = [
+    "autocorrelation",
+    "ess",
+    "ks_test",
+    "mcse",
+    "nested_rhat",
+    "pareto_k",
+    "rhat",
+    "serial_correlation",
+]

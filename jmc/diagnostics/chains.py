@@ -12,13 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.special import ndtri
-from scipy.fft import next_fast_len
 
 from jmc.core.arguments import check_choice, check_size
 from jmc.core.batching import map_in_batches
 from jmc.core.trees import PyTree, as_float
-
-__all__ = ["autocorrelation", "ess", "mcse", "nested_rhat", "rhat"]
 
 MIN_DRAWS = 4
 
@@ -44,7 +41,7 @@ def nested_rhat(x: PyTree, num_superchains: int) -> PyTree:
 
     Args:
         x: Draws of shape (chain, draw, ...).
-        num_superchains: The chains form this many equal groups of neighbours. The chains of a group must share
+        num_superchains: The chains form this many equal groups of neighbours. Those of a group must share
             a start, and the groups' starts must be dispersed.
     """
     groups = check_size("num_superchains", num_superchains, minimum=2)
@@ -52,7 +49,7 @@ def nested_rhat(x: PyTree, num_superchains: int) -> PyTree:
     def nested(x: Array) -> Array:
         if x.shape[0] % groups or x.size == groups:
             raise ValueError(
-                f"num_superchains={groups} must divide the {x.shape[0]} chains into groups of two or more draws"
+                f"num_superchains={groups} must divide the {x.shape[0]} chains into groups of 2 or more draws"
             )
         x = _standardize(x)[0].reshape(groups, -1, x.shape[1])
         means = x.mean(axis=2)
@@ -129,8 +126,8 @@ def _over_quantities(statistic: Callable[[Array], Array], x: Array) -> Array:
         return jnp.where(jnp.any(jnp.isnan(x)), jnp.nan, statistic(x))
 
     quantities = jnp.moveaxis(x.reshape(*x.shape[:2], -1), -1, 0)
-    values: Array = map_in_batches(guarded, quantities, max(1, 2**22 // (x.shape[0] * x.shape[1])))
-    return values.reshape(x.shape[2:] + values.shape[1:])
+    values = map_in_batches(guarded, quantities, max(1, 2**22 // (x.shape[0] * x.shape[1])))
+    return jnp.reshape(values, x.shape[2:] + values.shape[1:])
 
 
 _map_quantities = jax.jit(_over_quantities, static_argnums=0)
@@ -149,7 +146,7 @@ def _split(x: Array) -> Array:
 
 
 def _normal_scores(x: Array) -> tuple[Array, Array]:
-    """Replace each draw by the normal quantile of its rank; ties share a rank. Also gives the sorted draws."""
+    """Replace each draw by the normal quantile of its rank; ties share a rank. Also gives them sorted."""
     size = x.size
     index = jnp.arange(size, dtype=jnp.int32)
     ordered, origin = jax.lax.sort((x.ravel(), index), num_keys=1, is_stable=False)
@@ -180,8 +177,8 @@ def _rank_rhat(x: Array) -> Array:
 
 
 def _power_spectrum(x: Array) -> tuple[Array, int]:
-    """Each chain's periodogram, padded so that its inverse transform is the autocovariance, and its length."""
-    length = 2 * next_fast_len(x.shape[1], real=True)
+    """Each chain's periodogram, padded so that it inverts to the autocovariance; and that length."""
+    length = min(2 * odd << (-(-x.shape[1] // odd) - 1).bit_length() for odd in (1, 3, 5))  # small factors
     x = x - x[:, :1]
     spectrum = jnp.fft.rfft(x - x.mean(axis=1, keepdims=True), n=length)
     return (spectrum.real**2 + spectrum.imag**2) / x.shape[1], length

@@ -1,7 +1,7 @@
 """The draws of Markov chains, and what can be estimated from them."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +17,8 @@ from jmc.core.trees import PyTree, pytree, static
 from jmc.importance.weighted import WeightedSample
 from jmc.mcmc import mixing, report
 
+T = TypeVar("T")
+
 NO_PATHWISE_GRADIENT = (
     "the draws of a Markov chain have no valid derivative. Differentiate chains.expectation(fn), or hold the "
     "draws fixed with jax.lax.stop_gradient(chains)"
@@ -31,7 +33,7 @@ NO_SCORE = (
 class Chains(Result):
     """The draws that `sample` kept.
 
-    `status` tells of faults in the run itself. Whether the chains have mixed depends on what is asked of them:
+    `status` tells of faults in the run itself. Whether the chains have mixed depends on the question:
     see the status of `expectation`, or the last line of `summary`.
 
     Attributes:
@@ -64,8 +66,8 @@ class Chains(Result):
     def expectation(self, fn: Callable[[PyTree], PyTree] = lambda x: x) -> Estimate:
         """The mean of `fn` over all draws, with an error that allows for autocorrelation.
 
-        The estimate is flagged `NOT_MIXED` if the chains disagree about it or still drift, and `LOW_ESS` if it
-        rests on fewer than 100 effective draws. Its derivative is E[d fn] + Cov(fn, d log p).
+        The estimate is flagged `NOT_MIXED` if the chains disagree about it or still drift, and `LOW_ESS` if
+        it rests on fewer than 100 effective draws. Its derivative is E[d fn] + Cov(fn, d log p).
 
         Args:
             fn: A function of one draw, which may return a pytree. By default, the draw itself.
@@ -106,7 +108,7 @@ class Chains(Result):
         if self._logdensity.ndim != 2:
             raise ValueError(f"{method} takes one run; pick it with jax.tree.map(lambda x: x[i], chains)")
 
-    def _each_run(self, method: Callable[["Chains"], Any]) -> Any:
+    def _each_run(self, method: Callable[["Chains"], T]) -> T:
         """After `vmap` or `replicate` there are many runs, and a method gives an answer for each."""
         for _ in range(self._logdensity.ndim - 2):
             method = jax.vmap(method)

@@ -85,7 +85,8 @@ class Ensemble:
 
     @property
     def _axes(self) -> Any:
-        return 0 if self.axis == 0 else State(-1, -1, -1, None)
+        last: Any = -1
+        return 0 if self.axis == 0 else State(last, last, last, None)
 
     def shard(self, tree: PyTree, axis: int | None) -> PyTree:
         """Split the chain axis among the devices; with None, give every device the whole."""
@@ -226,4 +227,6 @@ def _written(whole: PyTree, part: PyTree, start: Array, axis: int) -> PyTree:
 
 def row(rows: Array, index: Any) -> Array:
     """`rows[index]`, for an index that is known to be in range."""
-    return jax.lax.dynamic_index_in_dim(rows, index, keepdims=False, allow_negative_indices=False)
+    return jnp.asarray(
+        jax.lax.dynamic_index_in_dim(rows, index, keepdims=False, allow_negative_indices=False)
+    )

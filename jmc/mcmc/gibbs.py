@@ -112,8 +112,8 @@ def metropolis_block(kernel_fn: Callable[..., Kernel] = random_walk, **options: 
     """Update a part by one step of `kernel_fn(conditional_logdensity_fn, **options)`.
 
     Args:
-        kernel_fn: `random_walk`, `mala`, `independent` or `metropolis_hastings`. Without a scale or a step size,
-            the first two are tuned during warm-up.
+        kernel_fn: `random_walk`, `mala`, `independent` or `metropolis_hastings`. Without a scale or a step
+            size, the first two are tuned during warm-up.
         **options: Its other arguments.
     """
     check_callable("kernel_fn", kernel_fn)

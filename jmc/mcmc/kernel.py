@@ -56,8 +56,8 @@ class Kernel:
         noise: `noise(key, state, n)` is the noise of one step of `n` chains, with the chain axis last. It may
             read shapes and types from `state`, which is one chain's, but no values.
         move: `move(noise, state)` is one chain's next `State` and an `Info`.
-        goal: `goal(dimension)` is the acceptance rate that warm-up aims at; for a Gibbs sweep, a dict of these
-            by block. None if there is nothing to tune.
+        goal: `goal(dimension)` is the acceptance rate that warm-up aims at; for a Gibbs sweep, a dict of
+            these by block. None if there is nothing to tune.
     """
 
     start: Callable[[PyTree], State]

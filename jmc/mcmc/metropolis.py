@@ -24,8 +24,8 @@ def random_walk(logdensity_fn: Callable[[PyTree], Any], scale: PyTree = None) ->
     Args:
         logdensity_fn: The target's log-density at one position, which may be a pytree.
         scale: L. A number; one standard deviation for each coordinate, as a vector or a pytree like the
-            position; or a square matrix over the flattened position, such as the Cholesky factor of the steps'
-            covariance. With None, `sample` learns a full matrix during warm-up.
+            position; or a square matrix over the flattened position, such as the Cholesky factor of the
+            steps' covariance. With None, `sample` learns a full matrix during warm-up.
 
     >>> import jax, jmc
     >>> kernel = jmc.mcmc.random_walk(lambda x: -0.5 * x**2, scale=2.4)
@@ -33,7 +33,7 @@ def random_walk(logdensity_fn: Callable[[PyTree], Any], scale: PyTree = None) ->
     >>> state.position.shape, info.is_accepted.dtype
     ((), dtype('bool'))
 
-    Metropolis, Rosenbluth, Rosenbluth, Teller and Teller (1953); for the tuning, Roberts, Gelman and Gilks (1997).
+    Metropolis, Rosenbluth, Rosenbluth, Teller and Teller (1953); Roberts, Gelman and Gilks (1997) for tuning.
     """
     logdensity = scalar_valued("logdensity_fn", logdensity_fn)
     scale = _checked_scale("scale", scale)

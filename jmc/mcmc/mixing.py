@@ -14,7 +14,7 @@ MAX_RHAT = 1.1
 MIN_ESS = 100
 # From this many chains on, the spread of their means gives the error, whatever the autocorrelation.
 MANY_CHAINS = 16
-# Chains too short for R-hat count as mixed if their last draws are less correlated than this with their first.
+# Chains too short for R-hat count as mixed if their first and last draws are less correlated than this.
 MAX_MEMORY = 0.25
 # The chance that settled chains are taken to drift, over all columns together.
 DRIFT_ALARMS = 0.002

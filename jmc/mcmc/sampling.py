@@ -51,8 +51,8 @@ def sample(
         thin: How many steps to take for each draw that is kept.
         mesh: Devices to share the chains among.
         per_chain: Whether `initial_position` holds a start for each chain. By default it does if the
-            log-density cannot take it whole. Where both readings fit, vectors are one start, and larger arrays
-            are an error that asks for this argument.
+            log-density cannot take it whole. Where both readings fit, vectors are one start, and larger
+            arrays are an error that asks for this argument.
         keep: A function of a position to store in its place, so that memory is that of what is kept.
         progress: Whether to draw a bar on standard error. This needs a host callback.
 

@@ -3,16 +3,17 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 
 class Scatter(NamedTuple):
-    """The moments of some positions, and how many accepted moves led to them.
+    """The number and moments of some positions, and how many accepted moves led to them.
 
     `squares` is the matrix of centred cross products, or only its diagonal.
     """
 
-    count: Array
+    points: Array
     mean: Array
     squares: Array
     moves: Array
@@ -27,30 +28,32 @@ class Scatter(NamedTuple):
 
     def merge(self, other: "Scatter") -> "Scatter":
         """Both together."""
-        share = other.count / jnp.maximum(self.count + other.count, 1)
+        share = other.points / jnp.maximum(self.points + other.points, 1)
         shift = other.mean - self.mean
         squares = (
-            self.squares + other.squares + self.count * share * _gram(shift[:, None], self.squares.ndim == 2)
+            self.squares + other.squares + self.points * share * _gram(shift[:, None], self.squares.ndim == 2)
         )
-        return Scatter(self.count + other.count, self.mean + share * shift, squares, self.moves + other.moves)
+        return Scatter(
+            self.points + other.points, self.mean + share * shift, squares, self.moves + other.moves
+        )
 
     def fit(self, guess: Array) -> Array:
         """A square root of the covariance. What so few points cannot tell is taken from `guess`, another."""
         dimension, is_dense = self.mean.size, guess.ndim == 2
-        evidence = jnp.maximum(jnp.minimum(self.count - 1, self.moves), 0)
+        evidence = jnp.maximum(jnp.minimum(self.points - 1, self.moves), 0)
         trust = evidence / (evidence + 2 * dimension)
         prior = _gram(guess, True) if is_dense else guess**2
-        covariance = trust * self.squares / jnp.maximum(self.count - 1, 1) + (1 - trust) * prior
+        covariance = trust * self.squares / jnp.maximum(self.points - 1, 1) + (1 - trust) * prior
 
         # For second moments, a random walk gives one independent point in about dimension / 5 moves.
-        noise = 1 / jnp.maximum(jnp.minimum(self.count, 5 * self.moves / dimension), 1)
+        noise = 1 / jnp.maximum(jnp.minimum(self.points, 5 * self.moves / dimension), 1)
         spread = jnp.sqrt(jnp.diag(covariance) if is_dense else covariance)
         centre = jnp.mean(jnp.log(spread))
         widths = jnp.exp(centre + _shrink(jnp.log(spread) - centre, (dimension - 1) * noise / 2))
         if not is_dense:
             return widths
         values, vectors = jnp.linalg.eigh(covariance / spread[:, None] / spread[None, :])
-        logs = jnp.log(jnp.maximum(values, jnp.finfo(values.dtype).eps))
+        logs = jnp.log(jnp.maximum(values, np.finfo(values.dtype).eps))
         roots = jnp.exp(_shrink(logs, dimension * (dimension - 1) * noise) / 2)
         root = jnp.matmul(vectors * roots[None, :], vectors.T, precision="highest")
         return root * (widths / jnp.sqrt(_gram(root, False)))[:, None]

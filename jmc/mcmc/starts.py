@@ -47,7 +47,8 @@ def resume(kernel: Kernel, states: Any, num_chains: int) -> Any:
         return fresh
     if not isinstance(states, State):
         return states._replace(**{name: getattr(fresh, name) for name in _EVALUATED if hasattr(fresh, name)})
-    if kernel.goal is None or jax.tree.structure(states.scale) != jax.tree.structure(fresh.scale):
+    structures: list[Any] = [jax.tree.structure(state.scale) for state in (states, fresh)]
+    if kernel.goal is None or structures[0] != structures[1]:
         return fresh
     if callable(kernel.goal):
         return fresh._replace(scale=states.scale)
@@ -63,15 +64,15 @@ def begin(kernel: Kernel, position: PyTree, num_chains: int, per_chain: bool | N
     has_chain_axis = all(shape[:1] == (num_chains,) for shape in shapes)
     if per_chain and not has_chain_axis:
         raise ValueError(
-            f"with per_chain=True every array of initial_position needs a first axis of num_chains={num_chains}; "
-            f"got shapes {shapes}"
+            f"with per_chain=True every array of initial_position needs a first axis of "
+            f"num_chains={num_chains}; got shapes {shapes}"
         )
     if per_chain is None and has_chain_axis and _accepts(jax.vmap(kernel.start), position):
         per_chain = not _accepts(kernel.start, position)
         if not per_chain and num_chains > 1 and any(len(shape) > 1 for shape in shapes):
             raise ValueError(
-                f"initial_position, of shapes {shapes}, could be one start or one for each of the {num_chains} "
-                "chains; pass per_chain=True or per_chain=False"
+                f"initial_position, of shapes {shapes}, could be one start or one for each of the "
+                f"{num_chains} chains; pass per_chain=True or per_chain=False"
             )
     if per_chain:
         return jax.vmap(kernel.start)(position)

@@ -8,8 +8,8 @@ It has three stages, which take fixed shares of the steps.
    the covariance of the recent windows. Older ones are dropped, so the way in from a poor start is forgotten.
 3. Hold the shape, and let the step size settle.
 
-A shared proposal can strand a chain that is still far out when the rest have arrived. Such a chain is left out
-of the covariance and, in the middle of the warm-up, moved to where another one is.
+A shared proposal can strand a chain that is still far out when the rest have arrived. Such a chain is left
+out of the covariance and, in the middle of the warm-up, moved to where another one is.
 
 See Haario, Saksman and Tamminen (2001) and Andrieu and Thoms (2008), "A tutorial on adaptive MCMC".
 """
@@ -29,7 +29,7 @@ from jmc.mcmc.scatter import Scatter
 
 WINDOW_STEPS = 10
 COORDINATE_SHARE, SETTLING_SHARE = 0.15, 0.1
-# The shares of the warm-up between which lagging chains are moved. Before it, each has time to find its own mode.
+# Lagging chains are moved between these shares of the warm-up. Before, each has time to find its own mode.
 RESCUE = (0.25, 0.7)
 # Above this many coordinates a matrix would cost more than it gains, so only the diagonal is learned.
 MAX_DENSE = 256
@@ -59,7 +59,7 @@ class Plan(NamedTuple):
 def tune(
     ensemble: Ensemble, states: State, num_steps: int, *, is_fresh: bool, report: Callable[[Any], None]
 ) -> tuple[State, Tally]:
-    """Take `num_steps` steps while tuning `states.scale`. Unless `is_fresh`, start from the scale as it is."""
+    """Take `num_steps` steps while tuning `states.scale`. Unless `is_fresh`, skip the first stage."""
     goals: Any = ensemble.kernel.goal
     is_sweep = isinstance(goals, Mapping)
 
@@ -185,7 +185,7 @@ def _reshape(step: Array, tuner: Tuner, plan: Plan, window: Scatter) -> Tuner:
     shape = jnp.where(jnp.all(jnp.isfinite(shape)), shape, tuner.shape)
 
     elapsed = step - plan.coordinates
-    is_plenty = jnp.minimum(newest.count, newest.moves) > 100 * dimension
+    is_plenty = jnp.minimum(newest.points, newest.moves) > 100 * dimension
     is_due = is_plenty | (elapsed >= 1.5 * tuner.replaced_at + 2 * WINDOW_STEPS)
     fitted = tuner._replace(shape=shape, recent=recent, newest=newest)
     renewed = fitted._replace(recent=newest, newest=jax.tree.map(jnp.zeros_like, newest), replaced_at=elapsed)

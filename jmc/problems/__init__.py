@@ -1,12 +1,95 @@
 """Worked problems with known answers. `jmc list` shows them and `jmc run NAME` runs one."""
 
 import difflib
-import importlib
-import pkgutil
 
+from jmc.problems.importance import (
+    cauchy_prior,
+    cosine_integral,
+    laplace_from_normal,
+    loaded_die,
+    normal_from_t,
+    normal_tail,
+    poisson_test_size,
+    prior_sensitivity,
+    resample_from_prior,
+    t_from_normal,
+    t_tail_from_exponential,
+    t_tail_from_pareto,
+)
+from jmc.problems.inference import (
+    binomial_interval,
+    gamma_chi_squared_coverage,
+    gamma_critical_value,
+    gamma_region,
+    poisson_test,
+    t_quantile,
+)
+from jmc.problems.integrals import (
+    correlated_race,
+    darts,
+    midpoint_contest,
+    normal_cdf,
+    normal_tail_by_counting,
+    parabola,
+    shrinkage,
+    sine_mean,
+    two_dice,
+)
+from jmc.problems.posteriors import eight_schools
 from jmc.problems.problem import REGISTRY, Problem
+from jmc.problems.regression import variable_selection
+from jmc.problems.rejection import (
+    adaptive_normal_tail,
+    normal_from_laplace,
+    normal_tail_draws,
+    restricted_normal,
+    semicircle,
+)
+from jmc.problems.tables import Table, read_table
+from jmc.problems.tours import shortest_tour
 
-__all__ = ["Problem", "get", "names"]
+__all__ = [
+    "Problem",
+    "Table",
+    "adaptive_normal_tail",
+    "binomial_interval",
+    "cauchy_prior",
+    "correlated_race",
+    "cosine_integral",
+    "darts",
+    "eight_schools",
+    "gamma_chi_squared_coverage",
+    "gamma_critical_value",
+    "gamma_region",
+    "get",
+    "laplace_from_normal",
+    "loaded_die",
+    "midpoint_contest",
+    "names",
+    "normal_cdf",
+    "normal_from_laplace",
+    "normal_from_t",
+    "normal_tail",
+    "normal_tail_by_counting",
+    "normal_tail_draws",
+    "parabola",
+    "poisson_test",
+    "poisson_test_size",
+    "prior_sensitivity",
+    "read_table",
+    "resample_from_prior",
+    "restricted_normal",
+    "semicircle",
+    "shortest_tour",
+    "shrinkage",
+    "sine_mean",
+    "t_from_normal",
+    "t_quantile",
+    "t_tail_from_exponential",
+    "t_tail_from_pareto",
+    "two_dice",
+    "variable_selection",
+]
 
 
 def names() -> list[str]:
@@ -20,8 +103,3 @@ def get(name: str) -> Problem:
         hint = "".join(f"; did you mean {close!r}?" for close in difflib.get_close_matches(name, REGISTRY, 1))
         raise ValueError(f"no problem is called {name!r}{hint}")
     return REGISTRY[name]
-
-
-for _module in pkgutil.iter_modules(__path__):
-    importlib.import_module(f"{__name__}.{_module.name}")
-globals().update(REGISTRY)

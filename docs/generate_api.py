@@ -1,0 +1,67 @@
+"""Write docs/api.md from the docstrings: `python -m docs.generate_api`."""
+
+import importlib
+import inspect
+import pathlib
+import re
+
+MODULES = ["jmc", "jmc.mcmc", "jmc.moves", "jmc.schedules", "jmc.distributions", "jmc.diagnostics"]
+MODULES += ["jmc.transforms", "jmc.lcg", "jmc.problems", "jmc.plot"]
+SECTION = re.compile(r"^(Args|Attributes|Returns|Raises):\n((?:    .*\n?)+)", re.MULTILINE)
+EXAMPLE = re.compile(r"^>>> .*(?:\n.+)*", re.MULTILINE)
+
+
+def as_markdown(name, thing):
+    """A docstring with its sections as lists and its doctests as code."""
+    text = inspect.getdoc(thing)
+    if not text:
+        raise ValueError(f"{name} is public, so it needs a docstring")
+
+    def section(match):
+        items = [" ".join(item.split()) for item in re.split(r"\n(?=    \S)", match[2].rstrip())]
+        if match[1] == "Returns":
+            return f"Returns: {' '.join(items)}\n"
+        return f"{match[1]}:\n\n" + "".join(re.sub(r"^(\S+):", r"- `\1`:", item) + "\n" for item in items)
+
+    return EXAMPLE.sub(lambda match: f"```pycon\n{match[0]}\n```", SECTION.sub(section, text))
+
+
+def signature(function):
+    """Its parameters and their defaults, without the annotations, which differ among Python versions."""
+    parameters = [p.replace(annotation=p.empty) for p in inspect.signature(function).parameters.values()]
+    text = str(inspect.Signature([p for p in parameters if p.name != "self"]))
+    return re.sub(r"<function (?:\S*\.)?<?(\w+)>? at \w+>", r"\1", text)
+
+
+def describe(name, thing):
+    if not inspect.isclass(thing):
+        return [f"### `{name}{signature(thing)}`", as_markdown(name, thing)]
+    is_built_by_users = (
+        "__init__" in vars(thing) and vars(thing)["__init__"].__code__.co_filename != "<string>"
+    )
+    parts = [
+        f"### `{name}{signature(thing.__init__) if is_built_by_users else ''}`",
+        as_markdown(name, thing),
+    ]
+    for member, value in vars(thing).items():
+        if not member.startswith("_") and (isinstance(value, property) or inspect.isfunction(value)):
+            call = "" if isinstance(value, property) else signature(value)
+            parts.append(f"**`.{member}{call}`**: {as_markdown(f'{name}.{member}', value)}")
+    return parts
+
+
+def reference():
+    parts = ["# API reference", "Generated from the docstrings by `python -m docs.generate_api`."]
+    for module in map(importlib.import_module, MODULES):
+        parts += [f"## {module.__name__}", as_markdown(module.__name__, module)]
+        for name in module.__all__:
+            thing = getattr(module, name)
+            if inspect.isclass(thing) or inspect.isfunction(thing):
+                parts += describe(name, thing)
+            elif hasattr(thing, "run"):
+                parts.append(f"- `{name}{signature(thing.run)}`: {thing.summary}")
+    return "\n\n".join(part.rstrip() for part in parts) + "\n"
+
+
+if __name__ == "__main__":
+    pathlib.Path(__file__).with_name("api.md").write_text(reference(), encoding="utf-8")
