@@ -102,7 +102,9 @@ class Estimator:
             draws = self._draw(index, first_row, size)
         else:
             draws, _ = detached(lambda: self._draw(index, first_row, size))
-        values = invalidate(self._is_invalid(draws), as_table(jax.vmap(self.fn)(draws)))
+        # The sum is needed too, because XLA simplifies a false indicator times NaN to 0.
+        is_invalid, values = self._is_invalid(draws), as_table(jax.vmap(self.fn)(draws))
+        values = invalidate(is_invalid, values + jnp.where(is_invalid, jnp.nan, 0.0).astype(values.dtype))
         mask = None if is_real is None else jnp.tile(is_real, self.width)
 
         plain = None
@@ -168,8 +170,9 @@ class Estimator:
     def _is_invalid(self, draws: PyTree) -> Array:
         """Whether draws bear the mark of an invalid parameter, which a comparison in `fn` would hide."""
         if adapter.is_discrete(self.dist) and gradients.has_density(self.dist, self.example):
-            # The mark, -1, may be a possible value; but the density of any draw is then NaN.
-            return jnp.isnan(adapter.log_density(self.dist, jax.tree.map(lambda leaf: leaf[0], draws)))
+            # The mark, -1, may be a possible value; but then the draw has no valid density.
+            first = jax.tree.map(lambda leaf: leaf[0], draws)
+            return ~(adapter.log_density(self.dist, first) > -jnp.inf)
         return jnp.isnan(sum(jnp.sum(jnp.abs(leaf)) for leaf in jax.tree.leaves(draws)))
 
     def _draw(self, index: Array, first_row: Array, size: int) -> PyTree:

@@ -27,6 +27,7 @@ ROWS = {
     "mild": (MILD, Status.OK),
     "shifted up": (MILD + 1000, Status.OK),
     "shifted down": (MILD - 1000, Status.OK),
+    "untied": (-((X - 1) ** 2) / 2, Status.OK),
     "equal": (0 * X + 3, Status.OK),
     "equal but for rounding": (1e-6 * np.exp(EXPONENTIAL), Status.OK),
     "two levels": (np.where(X > 2, 2.0, 0.0), Status.OK),
@@ -83,17 +84,24 @@ def test_estimates_match_their_formulas(runs):
     assert np.all(estimate.status[: ROW["shape 0.62"]] == 0) and np.all(estimate.status[ROW["shape 0.62"] :])
 
 
-def test_pareto_k_and_smoothing_agree_with_arviz(runs):
+def psislw(log_weights):
     import arviz
 
+    if hasattr(arviz, "psislw"):
+        return arviz.psislw(log_weights)
+    from arviz_stats.base import array_stats  # from ArviZ 1.0 on; it negates its input
+
+    return array_stats.psislw(-log_weights)
+
+
+def test_pareto_k_and_smoothing_agree_with_arviz(runs):
     smoothed, shapes = runs.smooth(), np.asarray(runs.pareto_k)
-    rows = [ROW[name] for name in ("mild", "shifted up", "shifted down", "shape 0.62", "shape 0.8")]
-    log_weights, expected = arviz.psislw(np.float64(LOG_WEIGHTS[rows]))
+    rows = [ROW[name] for name in ("untied", "shape 0.62", "shape 0.8")]
+    log_weights, expected = psislw(np.float64(LOG_WEIGHTS[rows]))
     np.testing.assert_allclose(shapes[rows], expected, atol=2e-4)
-    # Tied weights may take their places in the tail in any order.
-    weights = np.sort(np.asarray(smoothed.weights)[rows])
-    np.testing.assert_allclose(weights, np.sort(np.exp(log_weights)), rtol=1e-3)
-    np.testing.assert_allclose(smoothed.weights[rows[-1]], np.exp(log_weights[-1]), rtol=1e-3)
+    weights = np.asarray(smoothed.weights)
+    np.testing.assert_allclose(weights[rows], np.exp(log_weights), rtol=1e-3)
+    np.testing.assert_allclose(weights[1:3], weights[[0, 0]], rtol=2e-4)
     assert shapes[0] == shapes[1] == shapes[2] and shapes[ROW["equal"]] == -np.inf
     assert np.all(np.isnan(shapes[INVALID]))
     np.testing.assert_array_equal(smoothed.pareto_k, shapes)
