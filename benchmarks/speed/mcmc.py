@@ -72,7 +72,7 @@ def run_blackjax(kernel, start, chains, steps, thin, key):
 
 
 def run_floor(logdensity, start, chains, steps, key):
-    """Each step's normals and exponential, and the density at the normals, laid out and fused as jmc has them."""
+    """Each step's normals and exponential, and the density at the normals, in jmc's layout."""
     vector, unravel = ravel_pytree(start)
     densities = jax.vmap(unrolled(lambda z: logdensity(unravel(vector + z))), -1)
 

@@ -10,6 +10,8 @@ import numpy as np
 from jax import Array
 from numpy.typing import NDArray
 
+from jmc.core.unrolling import mended
+
 
 def concrete(x: Any) -> NDArray[Any] | None:
     """`x` as a NumPy array, or None if it is traced. Call this before `jnp.asarray`, which may trace."""
@@ -86,4 +88,4 @@ def scalar_valued(name: str, fn: Callable[..., Any]) -> Callable[..., Array]:
         value = jnp.asarray(value)
         return value.astype(value.dtype if jnp.issubdtype(value.dtype, jnp.floating) else float)
 
-    return checked
+    return mended(checked)

@@ -81,7 +81,7 @@ MESSAGES: dict[Status, tuple[str, str]] = {
     ),
     Status.NOT_LOG_CONCAVE: (
         "The target is not log-concave.",
-        "Use distributions.from_logdensity or rejection_sample.",
+        "Use distributions.from_logdensity or rejection_sample. If it is so in theory, enable float64.",
     ),
     Status.INVALID_START: (
         "The density is zero or the function is not finite at the starting point.",

@@ -74,3 +74,10 @@ def score_weight(logdensity: Array) -> Array:
     """
     finite: Any = jnp.where(jnp.isfinite(logdensity), logdensity, 0.0)
     return jnp.exp(finite - jax.lax.stop_gradient(finite))
+
+
+def each_run(method: Callable[..., T], num_axes: int) -> Callable[..., T]:
+    """`method`, for a result that `vmap` or `replicate` has given `num_axes` leading axes of runs."""
+    for _ in range(num_axes):
+        method = jax.vmap(method)
+    return method

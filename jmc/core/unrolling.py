@@ -3,8 +3,6 @@
 Under `vmap`, XLA's CPU backend hands each sum and matrix product to a library, with arrays in memory on both
 sides, and the library vectorises along the axis that is summed. For a few terms that costs several times the
 arithmetic. Written out as additions, they fuse with all around them into one loop over the draws.
-
-It also avoids a fault of jaxlib 0.10.2, whose library can be wrong for a tiny matrix times many vectors.
 """
 
 import functools
@@ -15,6 +13,7 @@ from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
+import jaxlib
 from jax import Array
 from jax.extend.core import Literal
 
@@ -28,41 +27,60 @@ MAX_PRODUCTS = 64
 
 def unrolled(fn: F) -> F:
     """`fn`, equal but for rounding; on an accelerator, `fn` itself. It takes arrays or pytrees."""
+    return _rewritten(fn, _is_short_sum, lambda equation, inputs: _kept_apart(_written_out(equation, inputs)))
+
+
+def mended(fn: F) -> F:
+    """`fn`, safe to `vmap` with jaxlib 0.10.2.
+
+    That version's CPU compiler gives wrong values for `sum((matrix @ x) ** 2)` and its like, when the matrix
+    is tiny and there are some tens of thousands of x (github.com/jax-ml/jax/issues/39103).
+    """
+    if jaxlib.__version__ != "0.10.2":
+        return fn
+
+    def is_tiny_product(equation: Any) -> bool:
+        is_product = equation.primitive.name == "dot_general"
+        return is_product and equation.outvars[0].aval.size > 1 and _is_short_sum(equation)
+
+    return _rewritten(fn, is_tiny_product, _written_out)
+
+
+def _rewritten(fn: F, applies: Callable[[Any], bool], rule: Callable[[Any, Sequence[Any]], Array]) -> F:
+    """`fn` on a CPU, with `rule(equation, inputs)` in place of each operation to which it `applies`."""
+
+    def is_affected(equation: Any) -> bool:
+        if equation.primitive.name == "jit":
+            return any(map(is_affected, equation.params["jaxpr"].jaxpr.eqns))
+        return applies(equation)
+
+    def evaluate(closed: Any, args: Sequence[Any]) -> list[Any]:
+        program = closed.jaxpr
+        values = dict(zip([*program.constvars, *program.invars], [*closed.consts, *args], strict=True))
+
+        def read(variables: Sequence[Any]) -> list[Any]:
+            return [v.val if isinstance(v, Literal) else values[v] for v in variables]
+
+        for equation in program.eqns:
+            primitive, inputs = equation.primitive, read(equation.invars)
+            if not is_affected(equation):
+                with equation.ctx.manager:
+                    result = primitive.bind(*inputs, **primitive.get_bind_params(equation.params))
+                outputs = result if primitive.multiple_results else [result]
+            elif primitive.name == "jit":
+                outputs = evaluate(equation.params["jaxpr"], inputs)
+            else:
+                outputs = [rule(equation, inputs)]
+            values.update(zip(equation.outvars, outputs, strict=True))
+        return [jnp.asarray(value) for value in read(program.outvars)]
 
     def rewritten(*args: Any) -> Any:
         if not backend.on_cpu():
             return fn(*args)
         program, shapes = jax.make_jaxpr(lambda *args: fn(*args), return_shape=True)(*args)
-        return jax.tree.unflatten(jax.tree.structure(shapes), _evaluate(program, jax.tree.leaves(args)))
+        return jax.tree.unflatten(jax.tree.structure(shapes), evaluate(program, jax.tree.leaves(args)))
 
     return cast(F, rewritten)
-
-
-def _evaluate(closed: Any, args: Sequence[Any]) -> list[Any]:
-    program = closed.jaxpr
-    values = dict(zip([*program.constvars, *program.invars], [*closed.consts, *args], strict=True))
-
-    def read(variables: Sequence[Any]) -> list[Any]:
-        return [v.val if isinstance(v, Literal) else values[v] for v in variables]
-
-    for equation in program.eqns:
-        primitive, inputs = equation.primitive, read(equation.invars)
-        if primitive.name == "jit" and _has_short_sum(equation):
-            outputs = _evaluate(equation.params["jaxpr"], inputs)
-        elif _is_short_sum(equation):
-            outputs = [_written_out(equation, inputs)]
-        else:
-            with equation.ctx.manager:
-                result = primitive.bind(*inputs, **primitive.get_bind_params(equation.params))
-            outputs = result if primitive.multiple_results else [result]
-        values.update(zip(equation.outvars, outputs, strict=True))
-    return read(program.outvars)
-
-
-def _has_short_sum(equation: Any) -> bool:
-    if equation.primitive.name == "jit":
-        return any(map(_has_short_sum, equation.params["jaxpr"].jaxpr.eqns))
-    return _is_short_sum(equation)
 
 
 def _is_short_sum(equation: Any) -> bool:
@@ -85,7 +103,9 @@ def _written_out(equation: Any, inputs: Sequence[Any]) -> Array:
         ((left,), (right,)), _ = equation.params["dimension_numbers"]
         pairs = zip(jnp.unstack(inputs[0], axis=left), jnp.unstack(inputs[1], axis=right), strict=True)
         terms = [a.reshape(a.shape + (1,) * b.ndim) * b.reshape((1,) * a.ndim + b.shape) for a, b in pairs]
-    total = jnp.reshape(functools.reduce(operator.add, terms), equation.outvars[0].aval.shape)
-    # XLA would repeat the additions inside every reader of the total, but it never repeats a division. So
-    # divide by a 1 that it cannot see through.
+    return jnp.reshape(functools.reduce(operator.add, terms), equation.outvars[0].aval.shape)
+
+
+def _kept_apart(total: Array) -> Array:
+    """XLA would repeat a sum in each reader, but never a division: so divide by a 1 that it cannot see."""
     return jnp.divide(total, jnp.where(jnp.isnan(total), jnp.nan, 1).astype(total.dtype))

@@ -116,7 +116,7 @@ def _each_quantity(statistic: Callable[[Array], Array], draws: PyTree, min_draws
             raise ValueError(
                 f"x must have shape (chain, draw, ...) with at least {min_draws} draws; got shape {x.shape}"
             )
-        return _map_quantities(statistic, jax.lax.stop_gradient(x))
+        return jnp.asarray(_map_quantities(statistic, jax.lax.stop_gradient(x)))
 
     return jax.tree.map(apply, as_float(draws))
 

@@ -12,8 +12,9 @@ from jmc.core.averages import iid_estimate
 from jmc.core.results import Estimate, Result
 from jmc.core.status import Status
 from jmc.core.steps import find_steps, refuse_thresholds
-from jmc.core.tracing import compiled, no_gradient, score_weight
+from jmc.core.tracing import compiled, each_run, no_gradient, score_weight
 from jmc.core.trees import PyTree, invalidate, pytree, replace
+from jmc.core.unrolling import mended
 from jmc.exact.edges import edge_alarm
 from jmc.exact.envelope import Envelope
 from jmc.exact.rounds import Progress, is_fatal
@@ -80,7 +81,7 @@ class Draws(Result):
         check_callable("fn", fn)
 
         def estimate(run: Draws) -> Estimate:
-            values = jax.vmap(lambda x: fn(x))(run._samples)
+            values = jax.vmap(mended(fn))(run._samples)
             values = refuse_thresholds(values, "fn", fn, _first(run._samples))
             result = iid_estimate(values, run._score_weights(), run.status)
             # An indicator of a missing draw, or a function of an integer's marker, looks valid.
@@ -110,9 +111,7 @@ class Draws(Result):
         return is_fatal(self.status) | (self.status & int(Status.BUDGET_EXHAUSTED) != 0)
 
     def _each_run(self, method: Callable[["Draws"], T]) -> T:
-        for _ in jnp.shape(self.status):
-            method = jax.vmap(method)
-        return compiled(method, self)
+        return compiled(each_run(method, jnp.ndim(self.status)), self)
 
 
 def draws_from(

@@ -12,8 +12,9 @@ from jmc.core.averages import Average, as_table, make_estimate
 from jmc.core.results import Estimate, Result, count_array
 from jmc.core.status import Status, flag
 from jmc.core.steps import refuse_thresholds
-from jmc.core.tracing import compiled, no_gradient, score_weight
+from jmc.core.tracing import compiled, each_run, no_gradient, score_weight
 from jmc.core.trees import PyTree, pytree, static
+from jmc.core.unrolling import mended
 from jmc.importance.weighted import WeightedSample
 from jmc.mcmc import mixing, report
 
@@ -109,10 +110,7 @@ class Chains(Result):
             raise ValueError(f"{method} takes one run; pick it with jax.tree.map(lambda x: x[i], chains)")
 
     def _each_run(self, method: Callable[["Chains"], T]) -> T:
-        """After `vmap` or `replicate` there are many runs, and a method gives an answer for each."""
-        for _ in range(self._logdensity.ndim - 2):
-            method = jax.vmap(method)
-        return compiled(method, self)
+        return compiled(each_run(method, self._logdensity.ndim - 2), self)
 
     def _pooled(self) -> PyTree:
         return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), self._samples)
@@ -125,7 +123,7 @@ class Chains(Result):
         return jnp.log(score_weight(logdensity))
 
     def _expectation(self, fn: Callable[[PyTree], PyTree]) -> Estimate:
-        values = jax.vmap(fn)(self._pooled())
+        values = jax.vmap(mended(fn))(self._pooled())
         table, count = as_table(values), self._logdensity.size
         mean = Average.of(table, count, scores=self._log_score_weights(), check_tails=False).tally.mean
         errors = mixing.errors(jax.lax.stop_gradient(table).T, len(self._logdensity))

@@ -1,7 +1,9 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy import stats
 
+import jmc
 from jmc.core import backend
 from jmc.core.unrolling import unrolled
 
@@ -36,3 +38,21 @@ def test_short_sums_are_written_out_on_a_cpu_alone(monkeypatch):
     assert "reduce_sum" not in operations() and "dot_general" not in operations()
     monkeypatch.setattr(backend, "on_cpu", lambda: False)
     assert "reduce_sum" in operations() and "dot_general" in operations()
+
+
+def test_a_tiny_matrix_in_a_users_function_is_right_at_every_draw(key):
+    """With jaxlib 0.10.2, a plain vmap of `quadratic` is wrong from the 32,769th draw on."""
+
+    def quadratic(x):
+        return -jnp.sum((MATRIX @ x) ** 2)
+
+    proposal = jmc.distributions.MultivariateNormal(np.zeros(3), np.eye(3) + 0.5)
+    sample = jmc.importance_sample(key, quadratic, proposal, num_samples=40_000)
+    x = np.asarray(sample.samples, float)
+    exact = -np.sum((x @ MATRIX.T) ** 2, axis=1)
+    log_proposal = stats.multivariate_normal(np.zeros(3), np.eye(3) + 0.5).logpdf(x)
+    np.testing.assert_allclose(sample.log_weights, exact - log_proposal, atol=1e-3)
+    plain = jmc.WeightedSample(sample.samples, np.zeros(40_000)).expectation(quadratic)
+    np.testing.assert_allclose(plain.value, exact.mean(), rtol=1e-5)
+    streamed = jmc.expectation(key, quadratic, proposal, num_samples=40_000)
+    assert abs(streamed.value + np.trace(MATRIX @ (np.eye(3) + 0.5) @ MATRIX.T)) < 4 * streamed.stderr
