@@ -1,9 +1,24 @@
+import os
 import pathlib
+import tempfile
 
 import jax
 import pytest
 
 DATA = pathlib.Path(__file__).resolve().parents[2] / "shared" / "data"
+
+
+def pytest_configure(config):
+    """Compiling is most of the suite's time. The workers and subprocesses inherit these two savings."""
+    if hasattr(config, "workerinput"):
+        return
+    if jax.__version_info__ < (0, 11):
+        # XLA's older code generator is twice as quick. Set XLA_FLAGS, even to nothing, for the usual one.
+        os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+    cache = tempfile.TemporaryDirectory(prefix="jmc-compiled-")
+    config.add_cleanup(cache.cleanup)
+    os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", cache.name)
+    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
 
 
 @pytest.fixture

@@ -16,7 +16,7 @@ from jmc.core.results import Estimate, Result, count_array
 from jmc.core.steps import refuse_thresholds
 from jmc.core.tails import MAX_SHAPE
 from jmc.core.tally import Tally, largest, nonzero
-from jmc.core.tracing import compiled, no_gradient
+from jmc.core.tracing import compiled, each_run, no_gradient
 from jmc.core.trees import PyTree, as_float, assign, invalidate, pytree, replace, static
 from jmc.diagnostics.chains import mcse
 from jmc.diagnostics.pareto import pareto_k, pareto_smooth
@@ -265,9 +265,7 @@ _NO_RESAMPLING_GRADIENT = (
 
 def _each_run(runs: WeightedSample, method: Callable[..., T], *per_run: Any) -> T:
     """Apply a method for one run to a sample with any number of leading axes of runs."""
-    for _ in runs.log_weights.shape[:-1]:
-        method = jax.vmap(method)
-    return method(runs, *per_run)
+    return each_run(method, runs.log_weights.ndim - 1)(runs, *per_run)
 
 
 # These call no function of the user's, so their programs can be kept.

@@ -11,6 +11,7 @@ from jmc.core.averages import as_table
 from jmc.core.steps import graft
 from jmc.core.tracing import detached, no_gradient
 from jmc.core.trees import PyTree, select
+from jmc.core.unrolling import mended
 from jmc.distributions import adapter
 from jmc.distributions.adapter import DistributionLike
 
@@ -38,7 +39,7 @@ def log_densities(
 def values_on_support(fn: Callable[[PyTree], PyTree], draws: PyTree, log_weights: Array) -> Array:
     """`fn` at each draw, as a table; 0 where the weight is zero, whatever `fn` gives there."""
     counts = log_weights > -jnp.inf
-    values = jnp.where(counts[None], stop_gradient(as_table(jax.vmap(fn)(draws))), 0.0)
+    values = jnp.where(counts[None], stop_gradient(as_table(jax.vmap(mended(fn))(draws))), 0.0)
     return graft(values, _differentiable(fn, draws, counts))
 
 
@@ -49,7 +50,7 @@ def _differentiable(fn: Callable[[PyTree], PyTree], draws: PyTree, counts: Array
     counts stands in for the others, and if there is none the parameters are masked too.
     """
     stand_in = stop_gradient(jax.tree.map(lambda leaf: leaf[jnp.argmax(counts)], draws))
-    converted, parameters = jax.closure_convert(lambda x: fn(x), stand_in)
+    converted, parameters = jax.closure_convert(lambda x: mended(fn)(x), stand_in)
     parameters = select(jnp.any(counts), parameters, stop_gradient(parameters))
     values = jax.vmap(lambda x, is_kept: converted(select(is_kept, x, stand_in), *parameters))(draws, counts)
     return jnp.where(counts[None], as_table(values), 0.0)

@@ -20,6 +20,7 @@ from jmc.core.streaming import Blocks, block_size, stream, zeros_of
 from jmc.core.tally import Tally
 from jmc.core.tracing import detached
 from jmc.core.trees import PyTree, invalidate, ravel, replace
+from jmc.core.unrolling import mended
 from jmc.distributions import adapter
 from jmc.distributions.adapter import DistributionLike
 from jmc.integration import gradients
@@ -103,16 +104,16 @@ class Estimator:
         else:
             draws, _ = detached(lambda: self._draw(index, first_row, size))
         # The sum is needed too, because XLA simplifies a false indicator times NaN to 0.
-        is_invalid, values = self._is_invalid(draws), as_table(jax.vmap(self.fn)(draws))
+        is_invalid, values = self._is_invalid(draws), as_table(jax.vmap(mended(self.fn))(draws))
         values = invalidate(is_invalid, values + jnp.where(is_invalid, jnp.nan, 0.0).astype(values.dtype))
         mask = None if is_real is None else jnp.tile(is_real, self.width)
 
         plain = None
         if self.correction is not None:
             plain = Tally.of(stop_gradient(values), is_real=mask)
-            values -= jax.vmap(self.correction, out_axes=1)(draws).astype(values.dtype)
+            values -= jax.vmap(mended(self.correction), out_axes=1)(draws).astype(values.dtype)
         elif self.variance_fn is not None:
-            plain = Tally.of(stop_gradient(as_table(jax.vmap(self.variance_fn)(draws))), is_real=mask)
+            plain = Tally.of(stop_gradient(as_table(jax.vmap(mended(self.variance_fn))(draws))), is_real=mask)
 
         parts, design = None, stop_gradient(values).reshape(-1, self.width, size)
         if self.is_replicated:

@@ -1,0 +1,54 @@
+"""Imports point one way, and importing jmc has no side effects."""
+
+import ast
+import pathlib
+import subprocess
+import sys
+
+import jmc
+
+PACKAGE = pathlib.Path(jmc.__file__).parent
+LAYERS = [
+    {"core"},
+    {"distributions", "diagnostics", "transforms", "lcg", "schedules"},
+    {"exact", "integration", "importance", "mcmc", "roots", "annealing", "moves", "significance"},
+    {"problems"},
+    {"experiments", "plot", "__main__"},
+]
+LAYER_OF = {part: height for height, parts in enumerate(LAYERS) for part in parts}
+
+
+def imports():
+    """Every import in the package, as (file, the part of jmc that holds it, the dotted name imported)."""
+    for path in PACKAGE.rglob("*.py"):
+        part = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.Import | ast.ImportFrom):
+                prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+                yield from ((path, part, prefix + alias.name) for alias in node.names)
+
+
+def test_no_part_imports_from_a_layer_above_it():
+    for path, part, name in imports():
+        if part != "__init__.py" and name.startswith("jmc.") and name != "jmc.__version__":
+            assert LAYER_OF[name.split(".")[1]] <= LAYER_OF[part], f"{path} imports {name}"
+
+
+def test_no_private_jax_module_and_no_peer_is_imported():
+    banned = ("jax._src", "blackjax", "numpyro", "distrax", "tensorflow_probability")
+    assert not [(path, name) for path, _, name in imports() if name.startswith(banned)]
+
+
+def test_importing_loads_no_other_package_and_changes_no_setting():
+    script = """
+import os, sys, chex, jax, jax.scipy.stats, optax
+def packages():
+    return {name.partition(".")[0] for name in sys.modules} - set(sys.stdlib_module_names)
+before, settings, environment = packages(), dict(jax.config.values), dict(os.environ)
+import jmc
+assert {name for name in packages() - before if not name.startswith("_")} == {"jmc"}, packages() - before
+assert dict(jax.config.values) == settings and dict(os.environ) == environment
+jax.config.update("jax_num_cpu_devices", 3)  # fails if the import has started a backend
+"""
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
