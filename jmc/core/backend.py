@@ -1,12 +1,15 @@
 """The sizes and device layouts that suit the hardware."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.sharding import Mesh
+
+T = TypeVar("T")
 
 AXIS = "runs"
 _SHARDY = "jax_use_shardy_partitioner"
@@ -20,6 +23,20 @@ def on_cpu() -> bool:
 def block_elements() -> int:
     """How many numbers one array of a loop's body should hold: cache-sized, or enough to fill a GPU."""
     return 2**17 if on_cpu() else 2**24
+
+
+def stored(loop_index: Array, compute: Callable[[], T]) -> T:
+    """`compute()`, written to memory once. `loop_index` is any traced integer that is not negative.
+
+    XLA's CPU compiler would otherwise repeat the work inside each consumer, random bits included, and without
+    vector instructions wherever the consumer also gathers. It does not fuse across a conditional.
+    """
+    if not on_cpu():
+        return compute()
+    compute = jax.jit(compute)
+    shapes = jax.eval_shape(compute)
+    result: T = jax.lax.cond(loop_index >= 0, compute, lambda: jax.tree.map(jnp.zeros_like, shapes))
+    return result
 
 
 def flat_mesh(mesh: Mesh) -> Mesh:

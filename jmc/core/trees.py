@@ -73,7 +73,9 @@ def invalidate(is_invalid: Array, tree: T) -> T:
         leaf = jnp.asarray(leaf)
         if jnp.issubdtype(leaf.dtype, jnp.inexact):
             # A product, so that the derivative of an invalid value is NaN too, not a plausible zero.
-            return leaf * jnp.where(expand(is_invalid, leaf), jnp.nan, 1.0).astype(leaf.dtype)
+            # And a sum, because XLA takes an indicator's 0 times anything to be 0.
+            nans = jnp.where(expand(is_invalid, leaf), jnp.nan, 0.0).astype(leaf.dtype)
+            return leaf * (1 + nans) + nans
         marker = jnp.asarray(0 if leaf.dtype == jnp.bool_ else -1).astype(leaf.dtype)
         return jnp.where(expand(is_invalid, leaf), marker, leaf)
 

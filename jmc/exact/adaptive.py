@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 
 from jmc.core import backend
 from jmc.core.arguments import check_choice, check_size, require, scalar_valued
+from jmc.core.backend import stored
 from jmc.core.status import Status, flag, union
 from jmc.core.tracing import detached, sampler
 from jmc.core.trees import PyTree, as_float
@@ -20,7 +21,7 @@ from jmc.exact.bracket import GRID, first_envelope
 from jmc.exact.draws import Draws, draws_from
 from jmc.exact.envelope import Envelope, Pieces, Points, narrowed, pieces_of, tolerance, with_knot
 from jmc.exact.inversion import Table
-from jmc.exact.rounds import Progress, Round, collect, first_indices, in_any_run, stored
+from jmc.exact.rounds import Progress, Round, collect, first_indices, in_any_run
 
 MAX_KNOTS = 64
 

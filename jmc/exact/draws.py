@@ -9,13 +9,13 @@ from jax import Array
 
 from jmc.core.arguments import check_callable
 from jmc.core.averages import iid_estimate
+from jmc.core.edges import edge_alarm
 from jmc.core.results import Estimate, Result
 from jmc.core.status import Status
 from jmc.core.steps import find_steps, refuse_thresholds
 from jmc.core.tracing import compiled, each_run, no_gradient, score_weight
 from jmc.core.trees import PyTree, invalidate, pytree, replace
 from jmc.core.unrolling import mended
-from jmc.exact.edges import edge_alarm
 from jmc.exact.envelope import Envelope
 from jmc.exact.rounds import Progress, is_fatal
 from jmc.importance.weighted import WeightedSample

@@ -9,6 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jmc.core.arguments import check_callable, check_size, require
+from jmc.core.backend import stored
 from jmc.core.status import Status, flag
 from jmc.core.steps import support_bounds
 from jmc.core.tracing import detached, sampler
@@ -18,7 +19,7 @@ from jmc.distributions.adapter import DistributionLike
 from jmc.distributions.elementary import Uniform
 from jmc.exact.draws import Draws, draws_from
 from jmc.exact.rejection import rejection_sample
-from jmc.exact.rounds import Progress, Round, block_size, check_budget, collect, stored
+from jmc.exact.rounds import Progress, Round, block_size, check_budget, collect
 
 
 @sampler

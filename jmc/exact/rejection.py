@@ -9,6 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jmc.core.arguments import check_callable, check_size, require, scalar_valued
+from jmc.core.backend import stored
 from jmc.core.status import Status, flag, union
 from jmc.core.steps import support_bounds
 from jmc.core.tracing import detached, sampler
@@ -26,7 +27,6 @@ from jmc.exact.rounds import (
     collect,
     in_any_run,
     running_count,
-    stored,
 )
 
 LogDensity = Callable[[PyTree], Array]

@@ -12,6 +12,7 @@ from jax.custom_batching import custom_vmap
 
 from jmc.core import backend
 from jmc.core.arguments import check_size
+from jmc.core.backend import stored
 from jmc.core.results import count_array
 from jmc.core.status import Status, flag
 from jmc.core.trees import PyTree, invalidate, select
@@ -173,20 +174,6 @@ def first_indices(holds: Array, count: int) -> Array:
     wanted = jnp.arange(count)[:, None]
     row = jnp.sum(ranks[None, :, -1] <= wanted, axis=1, dtype=jnp.int32)
     return width * row + jnp.sum(ranks[row] <= wanted, axis=1, dtype=jnp.int32)
-
-
-def stored(round_index: Array, compute: Callable[[], T]) -> T:
-    """`compute()`, written to memory once.
-
-    XLA's CPU compiler would otherwise repeat the work inside each consumer, random bits included, and without
-    vector instructions wherever the consumer also gathers. It does not fuse across a conditional.
-    """
-    if not backend.on_cpu():
-        return compute()
-    compute = jax.jit(compute)
-    shapes = jax.eval_shape(compute)
-    result: T = jax.lax.cond(round_index >= 0, compute, lambda: jax.tree.map(jnp.zeros_like, shapes))
-    return result
 
 
 @custom_vmap

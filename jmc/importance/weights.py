@@ -8,6 +8,7 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from jmc.core.averages import as_table
+from jmc.core.edges import edge_alarm
 from jmc.core.steps import graft
 from jmc.core.tracing import detached, no_gradient
 from jmc.core.trees import PyTree, select
@@ -33,7 +34,11 @@ def log_densities(
 ) -> Array:
     """The log-density of each draw that counts and -inf for the rest. At -inf its derivative is 0."""
     values = jnp.where(counts, stop_gradient(jax.vmap(logdensity_fn)(draws)), -jnp.inf)
-    return graft(values, _differentiable(logdensity_fn, draws, values > -jnp.inf)[0])
+    is_inside = values > -jnp.inf
+    alarm = edge_alarm(
+        lambda x: logdensity_fn(x), jax.vmap(select, (0, 0, None))(is_inside, draws, _one(draws, is_inside))
+    )
+    return graft(values, _differentiable(logdensity_fn, draws, is_inside)[0] + alarm.astype(values.dtype))
 
 
 def values_on_support(fn: Callable[[PyTree], PyTree], draws: PyTree, log_weights: Array) -> Array:
@@ -43,13 +48,18 @@ def values_on_support(fn: Callable[[PyTree], PyTree], draws: PyTree, log_weights
     return graft(values, _differentiable(fn, draws, counts))
 
 
+def _one(draws: PyTree, counts: Array) -> PyTree:
+    """A draw that counts, if there is any."""
+    return stop_gradient(jax.tree.map(lambda leaf: leaf[jnp.argmax(counts)], draws))
+
+
 def _differentiable(fn: Callable[[PyTree], PyTree], draws: PyTree, counts: Array) -> Array:
     """`fn` at the draws that count and 0 elsewhere, with no NaN from the others in its derivatives.
 
     Masking the output is not enough, as reverse mode multiplies the mask's zero by that NaN. So a draw that
     counts stands in for the others, and if there is none the parameters are masked too.
     """
-    stand_in = stop_gradient(jax.tree.map(lambda leaf: leaf[jnp.argmax(counts)], draws))
+    stand_in = _one(draws, counts)
     converted, parameters = jax.closure_convert(lambda x: mended(fn)(x), stand_in)
     parameters = select(jnp.any(counts), parameters, stop_gradient(parameters))
     values = jax.vmap(lambda x, is_kept: converted(select(is_kept, x, stand_in), *parameters))(draws, counts)

@@ -10,9 +10,9 @@ import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 
-from jmc.core import backend
 from jmc.core.arguments import check_callable, check_choice
 from jmc.core.averages import Average, as_table, degrees_of_freedom, make_estimate, rounding
+from jmc.core.backend import stored
 from jmc.core.results import Estimate, count_array
 from jmc.core.status import Status
 from jmc.core.steps import find_steps, refuse_thresholds
@@ -186,20 +186,9 @@ class Estimator:
         rows = jnp.minimum(rows, min(self.num_rows, MAX_ROWS) - 1)
         design_key = jax.random.fold_in(self.key, _DESIGN)
         patch = Patch(design_key, key, rows, self.num_rows, self.width, flat.size, flat.dtype)
-        points = _in_memory(lambda: DESIGNS[self.method](patch)).reshape(*self.example.shape, -1)
+        points = stored(jax.lax.optimization_barrier(jnp.int32(0)), lambda: DESIGNS[self.method](patch))
+        points = points.reshape(*self.example.shape, -1)
         return jax.vmap(lambda u: adapter.from_uniforms(self.dist, u), in_axes=-1)(points)
-
-
-def _in_memory(compute: Callable[[], Array]) -> Array:
-    """Compute an array once and store it, by way of a branch that is always taken.
-
-    The CPU compiler would fuse a design into each of its readers, across a reshape that stops it vectorising.
-    """
-    if not backend.on_cpu():
-        return compute()
-    always = jax.lax.optimization_barrier(jnp.bool_(True))
-    stored: Array = jax.lax.cond(always, compute, lambda: zeros_of(jax.eval_shape(compute)))
-    return stored
 
 
 def rejected(is_invalid: Array, estimate: Estimate) -> Estimate:

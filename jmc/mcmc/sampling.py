@@ -11,8 +11,9 @@ from jax.sharding import Mesh
 
 from jmc.core.arguments import check_callable, check_size
 from jmc.core.batching import fitting_batch_size, map_in_batches
+from jmc.core.edges import edge_alarm
 from jmc.core.status import Status, flag, union
-from jmc.core.steps import graft
+from jmc.core.steps import graft, refuse_thresholds
 from jmc.core.tracing import detached, sampler
 from jmc.core.trees import PyTree, invalidate, replace
 from jmc.mcmc import starts
@@ -130,10 +131,14 @@ def _differentiable(chains: Chains, kernel: Kernel, inputs: list[Array], has_pos
         linked = graft(stored, anything.astype(stored.dtype))
         return replace(chains, _logdensity=linked, _has_score=False)
     positions = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), chains._samples)
-    evaluate = jax.checkpoint(lambda position: kernel.start(position).logdensity)
-    size = fitting_batch_size(evaluate, jax.tree.map(lambda leaf: leaf[0], positions))
-    fresh = map_in_batches(evaluate, positions, size).reshape(stored.shape)
-    return replace(chains, _logdensity=graft(stored, fresh))
+    first = jax.tree.map(lambda leaf: leaf[0], positions)
+
+    def evaluate(position: PyTree) -> Array:
+        return kernel.start(position).logdensity
+
+    fresh = map_in_batches(jax.checkpoint(evaluate), positions, fitting_batch_size(evaluate, first))
+    fresh = refuse_thresholds(fresh + edge_alarm(evaluate, positions), "logdensity_fn", evaluate, first)
+    return replace(chains, _logdensity=graft(stored, fresh.reshape(stored.shape).astype(stored.dtype)))
 
 
 def _progress_bar(num_steps: int) -> Callable[[Array], None]:

@@ -7,6 +7,7 @@ from scipy import stats
 import jmc
 from jmc import Status
 from jmc.core.status import MESSAGES
+from jmc.core.trees import invalidate
 
 
 def estimate(status=0, **fields):
@@ -57,3 +58,10 @@ def test_the_bits_never_change_and_each_has_a_message():
         NOT_A_PEAK INACCURATE DIVERGENT"""
     assert [Status[name] for name in names.split()] == [1 << bit for bit in range(17)]
     assert set(MESSAGES) == set(Status)
+
+
+def test_an_invalid_indicator_is_nan_and_not_zero():
+    marked = jax.jit(lambda x, is_invalid: invalidate(is_invalid, (x > 0).astype(float)))
+    np.testing.assert_array_equal(
+        marked(np.array([-1, -1, 1]), np.array([True, False, False])), [np.nan, 0, 1]
+    )

@@ -133,3 +133,15 @@ def test_invalid_gradients_are_refused(key, read, options, words):
         jax.eval_shape(
             jax.grad(lambda theta: read(gaussian_chains(key, theta, **options), theta)), jnp.ones(2)
         )
+
+
+def test_a_moving_edge_of_the_support_gives_nan_and_not_a_wrong_gradient(key):
+    def means(top, shift):
+        target = jmc.distributions.Uniform(0.0, top).log_prob
+        chains = mcmc.sample(key, mcmc.random_walk(target, 1.0), 0.5, num_samples=200, num_warmup=0)
+        weighted = jmc.importance_sample(key, target, jmc.distributions.Uniform(0.0, 4.0), num_samples=800)
+        return jnp.stack([draws.expectation(lambda x: x + shift).value for draws in (chains, weighted)])
+
+    in_top, in_shift = jax.jit(jax.jacrev(means, (0, 1)))(2.0, 0.0)
+    assert np.isnan(in_top).all()
+    np.testing.assert_allclose(in_shift, 1.0, rtol=1e-5)
