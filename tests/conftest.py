@@ -8,17 +8,29 @@ import pytest
 DATA = pathlib.Path(__file__).resolve().parents[2] / "shared" / "data"
 
 
+def pytest_addoption(parser):
+    parser.addoption(
+        "--optimized", action="store_true", help="compile every test as a user's program is compiled"
+    )
+
+
 def pytest_configure(config):
-    """Compiling is most of the suite's time. The workers and subprocesses inherit these two savings."""
+    """Compiling is most of the suite's time. The workers and subprocesses inherit these savings."""
+    config.addinivalue_line("markers", "heavy: runs for long enough to repay LLVM's optimisation")
     if hasattr(config, "workerinput"):
         return
-    if jax.__version_info__ < (0, 11):
-        # XLA's older code generator is twice as quick. Set XLA_FLAGS, even to nothing, for the usual one.
-        os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+    if jax.__version_info__ < (0, 11) and not config.getoption("optimized"):
+        os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")  # twice as quick
     cache = tempfile.TemporaryDirectory(prefix="jmc-compiled-")
     config.add_cleanup(cache.cleanup)
     os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", cache.name)
     os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_runtest_protocol(item):
+    is_optimized = item.config.getoption("optimized") or item.get_closest_marker("heavy") is not None
+    jax.config.update("jax_disable_most_optimizations", not is_optimized)
 
 
 @pytest.fixture

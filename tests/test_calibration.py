@@ -18,6 +18,7 @@ def slack(rate):
 @pytest.mark.parametrize(
     "trial", [trial for trial in all_trials() if trial.quick], ids=lambda trial: trial.name
 )
+@pytest.mark.heavy
 def test_rates(trial):
     coverage, flagged = rates(trial, REPEATS)
     if not trial.sound:

@@ -30,7 +30,7 @@ def imports():
 
 def test_no_part_imports_from_a_layer_above_it():
     for path, part, name in imports():
-        if part != "__init__.py" and name.startswith("jmc.") and name != "jmc.__version__":
+        if part != "__init__" and name.startswith("jmc.") and name != "jmc.__version__":
             assert LAYER_OF[name.split(".")[1]] <= LAYER_OF[part], f"{path} imports {name}"
 
 
@@ -41,7 +41,7 @@ def test_no_private_jax_module_and_no_peer_is_imported():
 
 def test_importing_loads_no_other_package_and_changes_no_setting():
     script = """
-import os, sys, chex, jax, jax.scipy.stats, optax
+import os, sys, chex, jax, jax.scipy.stats, optax, scipy  # JAX requires SciPy
 def packages():
     return {name.partition(".")[0] for name in sys.modules} - set(sys.stdlib_module_names)
 before, settings, environment = packages(), dict(jax.config.values), dict(os.environ)

@@ -227,6 +227,8 @@ def _written(whole: PyTree, part: PyTree, start: Array, axis: int) -> PyTree:
 
 def row(rows: Array, index: Any) -> Array:
     """`rows[index]`, for an index that is known to be in range."""
+    if jnp.issubdtype(rows.dtype, jax.dtypes.prng_key):
+        rows = jax.random.clone(rows)  # JAX's reuse checker cannot tell that each step takes another row
     return jnp.asarray(
         jax.lax.dynamic_index_in_dim(rows, index, keepdims=False, allow_negative_indices=False)
     )

@@ -78,6 +78,7 @@ def test_two_opt_reverses_one_stretch(key, n):
         assert tour.tolist() == [*range(i), *range(j, i - 1, -1), *range(j + 1, n)]
 
 
+@pytest.mark.heavy
 def test_default_temperatures_solve_rastrigin_at_any_scale(key):
     def solve(scale):
         def rastrigin(x):

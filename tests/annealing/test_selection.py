@@ -38,6 +38,7 @@ def test_collinear_constant_and_offset_columns_match_enumeration(key):
     assert runs.status.tolist() == [0, 0, jmc.Status.INACCURATE, jmc.Status.INVALID_START]
 
 
+@pytest.mark.heavy
 def test_baseball(key, data):
     found, lines = run_all(
         "variable_selection", key, 64, path=str(data / "baseball.dat"), response="Salary", log=True

@@ -22,6 +22,7 @@ EOF
 @pytest.mark.parametrize(
     ("name", "runs", "longest"), [("berlin52", 32, 7542), ("kroA100", 96, 1.005 * 21282)]
 )
+@pytest.mark.heavy
 def test_default_temperatures_on_tsplib(key, data, name, runs, longest):
     problem, params = get("shortest_tour"), {"path": str(data / "tsplib" / f"{name}.tsp")}
     found = jmc.check(jmc.replicate(lambda key: problem(key, **params), key, runs))

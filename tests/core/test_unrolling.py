@@ -1,6 +1,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from scipy import stats
 
 import jmc
@@ -40,6 +41,7 @@ def test_short_sums_are_written_out_on_a_cpu_alone(monkeypatch):
     assert "reduce_sum" in operations() and "dot_general" in operations()
 
 
+@pytest.mark.heavy
 def test_a_tiny_matrix_in_a_users_function_is_right_at_every_draw(key):
     """With jaxlib 0.10.2, a plain vmap of `quadratic` is wrong from the 32,769th draw on."""
 

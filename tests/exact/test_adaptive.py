@@ -101,6 +101,7 @@ def sampler(request):
         yield functools.partial(runs, *sizes)
 
 
+@pytest.mark.heavy
 def test_draws_follow_the_target(sampler, key):
     for seed, (name, (given, exact)) in enumerate(SOUND.items()):
         draws = sampler(jax.random.fold_in(key, seed), *given)

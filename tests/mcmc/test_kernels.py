@@ -70,6 +70,7 @@ DICT_KERNELS = {
 
 
 @pytest.mark.parametrize("name", DICT_KERNELS)
+@pytest.mark.heavy
 def test_invariance_over_pytrees(key, name):
     before = exact_draws()
     start = {"u": before[:, 0], "v": before[:, 1:]}

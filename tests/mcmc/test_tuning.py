@@ -38,6 +38,7 @@ def posterior(data, name):
         ("mesquite", mcmc.mala, 256),
     ],
 )
+@pytest.mark.heavy
 def test_reference_posteriors(key, data, name, kernel, num_chains):
     logdensity, start, listed = posterior(data, name)
     reference = json.loads((data / "posteriordb" / f"{name}.reference.json").read_text()).values()
@@ -64,6 +65,7 @@ def test_the_learned_proposal_has_the_shape_of_the_target(key):
     assert chains.acceptance_rate.mean() == pytest.approx(0.234 + 0.2 / 3, abs=0.02)
 
 
+@pytest.mark.heavy
 def test_many_coordinates_get_a_diagonal(key):
     spread = np.tile([0.3, 3.0], 150)
     kernel = mcmc.mala(lambda x: -0.5 * jnp.sum((x / spread) ** 2))
@@ -89,6 +91,7 @@ def test_each_metropolis_block_of_a_sweep_is_tuned_for_itself(key):
         assert np.all(estimate.rne[name] > 0.1)
 
 
+@pytest.mark.heavy
 def test_eight_schools_problem_knows_its_answer(key, data):
     problem = jmc.problems.get("eight_schools")
     reference = json.loads((data / "posteriordb" / "eight_schools.reference.json").read_text())["mu"]
