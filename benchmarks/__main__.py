@@ -37,7 +37,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("groups", nargs="*", metavar="GROUP", help=f"any of {', '.join(groups)}; default all")
     parser.add_argument("-k", default="", metavar="TEXT", help="only comparisons whose title contains TEXT")
-    parser.add_argument("--rounds", type=int, default=5, help="timed calls of each contender (default 5)")
+    parser.add_argument("--rounds", type=int, default=5, help="timed turns of each contender (default 5)")
     options = parser.parse_args()
     if unknown := set(options.groups) - set(groups):
         parser.error(f"no group {min(unknown)!r}; choose from {', '.join(groups)}")

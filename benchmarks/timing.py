@@ -10,6 +10,8 @@ from typing import Any
 import jax
 
 DATA = pathlib.Path(__file__).resolve().parents[2] / "shared" / "data"
+# A contender repeats its call for this many seconds in a turn, as one brief call is mostly noise.
+MIN_TURN = 0.2
 
 
 def philox(seed: int = 0) -> jax.Array:
@@ -67,9 +69,11 @@ def measure(comparison: Comparison, rounds: int) -> list[dict[str, Any]]:
     times: list[list[float]] = [[] for _ in calls]
     for _ in range(rounds):
         for entry, call, seconds in zip(comparison.entries, calls, times, strict=True):
-            start = time.perf_counter()
-            jax.block_until_ready(call(*entry.args))
-            seconds.append(time.perf_counter() - start)
+            start, count = time.perf_counter(), 0
+            while (elapsed := time.perf_counter() - start) < MIN_TURN:
+                jax.block_until_ready(call(*entry.args))
+                count += 1
+            seconds.append(elapsed / count)
     for entry, row, seconds in zip(comparison.entries, rows, times, strict=True):
         row["seconds"] = statistics.median(seconds) / (entry.work or comparison.work)
         row["ratio"] = row["seconds"] / rows[0]["seconds"]

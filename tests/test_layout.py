@@ -41,7 +41,7 @@ def test_no_private_jax_module_and_no_peer_is_imported():
 
 def test_importing_loads_no_other_package_and_changes_no_setting():
     script = """
-import os, sys, chex, jax, jax.scipy.stats, optax, scipy  # JAX requires SciPy
+import os, sys, chex, jax, jax.scipy.stats, optax
 def packages():
     return {name.partition(".")[0] for name in sys.modules} - set(sys.stdlib_module_names)
 before, settings, environment = packages(), dict(jax.config.values), dict(os.environ)

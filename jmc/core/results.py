@@ -9,7 +9,6 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import ndtri
 from jax.typing import ArrayLike
-from scipy import special
 
 from jmc.core.arguments import require
 from jmc.core.status import explain
@@ -59,6 +58,8 @@ def symmetric_interval(value: PyTree, stderr: PyTree, level: ArrayLike, df: floa
     require(lambda p: (p > 0) & (p < 1), "level must lie strictly between 0 and 1", level=level)
     quantile = -ndtri(jnp.asarray((1.0 - level) / 2))
     if math.isfinite(df):
+        from scipy import special  # slow to load
+
         # The ratio of t to normal quantiles is smooth, and a table of it lets `level` be traced.
         z = np.linspace(1e-3, 7.0, 2048)
         quantile *= jnp.exp(jnp.interp(quantile, z, np.log(-special.stdtrit(df, special.ndtr(-z)) / z)))

@@ -145,7 +145,7 @@ class Ensemble:
         observe = jax.vmap(record, [self._axes], self.axis, axis_size=self.num_chains)
         one = jax.eval_shape(observe, states)
         numbers = sum(leaf.size for leaf in jax.tree.leaves(one))
-        page_draws = min(max(8 * backend.block_elements() // max(numbers, 1), 1), num_draws)
+        page_draws = min(max(backend.block_elements() // max(numbers, 1), 1), num_draws)
         num_pages = -(-num_draws // page_draws)
         chain_axis = 1 if self.axis == 0 else -1
         blank = self.shard(

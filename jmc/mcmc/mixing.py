@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
-from scipy import special
 
 from jmc.core.status import Status, flag, union
 from jmc.diagnostics.chains import MIN_DRAWS, mcse, split_rhat
@@ -65,6 +64,8 @@ def _has_forgotten(x: Array) -> Array:
 
 def _drifts(x: Array) -> Array:
     """A t test, across chains, of the change from a chain's first quarter to its second half."""
+    from scipy import special  # slow to load
+
     change = x[:, x.shape[1] // 2 :].mean(axis=1) - x[:, : max(x.shape[1] // 4, 1)].mean(axis=1)
     limit = float(-special.stdtrit(len(x) - 1, DRIFT_ALARMS / 2 / x.shape[2]))
     return jnp.abs(change.mean(axis=0)) > limit * change.std(axis=0, ddof=1) / math.sqrt(len(x))

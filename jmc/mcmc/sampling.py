@@ -98,7 +98,13 @@ def sample(
         statuses = tally.status | (warmup.status & ~_SURVIVABLE & ~int(Status.NOT_FINITE))
         statuses = jnp.where(is_invalid, flag(is_invalid, Status.INVALID_START), statuses)
         status = union(ensemble.shard(statuses, None))  # devices cannot combine bits among themselves
-        samples, logdensity = invalidate((statuses & ~_SURVIVABLE) != 0, (samples, logdensity))
+        # A loop of no turns, or of one, spares a pass over all the draws when no chain has failed.
+        samples, logdensity = jax.lax.fori_loop(
+            0,
+            jnp.minimum(status & ~_SURVIVABLE, 1),
+            lambda _, kept: invalidate((statuses & ~_SURVIVABLE) != 0, kept),
+            (samples, logdensity),
+        )
         acceptance_rate = tally.accepted / float(num_samples * thin * ensemble.num_decisions())
         return Chains(samples, logdensity, acceptance_rate, tally.num_nan, ensemble.unpack(states), status)
 
