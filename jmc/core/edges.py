@@ -19,11 +19,19 @@ def edge_alarm(logdensity: Callable[[PyTree], Array], samples: PyTree) -> Array:
     `where(x < theta, -log(theta), -inf)` does not tell it from a harmless branch. So each value that is being
     differentiated is nudged, to see whether some draws fall out of the support while others stay.
     """
-    converted, parameters = jax.closure_convert(logdensity, jax.tree.map(lambda leaf: leaf[0], samples))
+    # The rule below may run after this trace has ended, so it must close over no tracer. `closure_convert`
+    # would leave the integer ones in.
+    traced = jax.make_jaxpr(lambda x: logdensity(x))(jax.tree.map(lambda leaf: leaf[0], samples))
+    program, parameters = traced.jaxpr, [jnp.asarray(value) for value in traced.consts]
+
+    def converted(x: PyTree, *values: Array) -> Array:
+        return jnp.asarray(jax.core.eval_jaxpr(program, values, *jax.tree.leaves(x))[0])
 
     @jax.custom_jvp
     def alarm(parameters: list[Array], samples: PyTree) -> Array:
-        return jnp.zeros((), jnp.float32)
+        # An empty sum of every input, so that `vmap` batches the value wherever it batches the derivative.
+        leaves = [x for x in jax.tree.leaves((parameters, samples)) if not _is_key(x)]
+        return sum((jnp.sum(jnp.ravel(x)[:0], dtype=jnp.float32) for x in leaves), jnp.zeros((), jnp.float32))
 
     def derivative(
         primals: tuple[list[Array], PyTree], tangents: tuple[list[Any], PyTree]
@@ -36,7 +44,7 @@ def edge_alarm(logdensity: Callable[[PyTree], Array], samples: PyTree) -> Array:
             if jnp.issubdtype(leaf.dtype, jnp.floating)
         ]
         if not coordinates:
-            return zero, zero
+            return alarm(parameters, samples), zero
         table = jnp.concatenate(coordinates, axis=1)
         chosen = jnp.concatenate(
             [jnp.arange(min(len(table), 128)), table.argmin(axis=0), table.argmax(axis=0)]
@@ -44,13 +52,17 @@ def edge_alarm(logdensity: Callable[[PyTree], Array], samples: PyTree) -> Array:
         witnesses = jax.tree.map(lambda leaf: leaf[chosen], samples)
         spread = jnp.min(jnp.std(table[chosen], axis=0))
         for index, tangent in enumerate(tangents[0]):
-            if not isinstance(tangent, SymbolicZero):
+            if not isinstance(tangent, SymbolicZero) and jnp.issubdtype(tangent.dtype, jnp.floating):
                 moves = _moves_an_edge(converted, parameters, index, witnesses, spread)
                 total += jnp.where(moves, jnp.nan, zero) * jnp.sum(tangent).astype(jnp.float32)
-        return zero, total
+        return alarm(parameters, samples), total
 
     alarm.defjvp(derivative, symbolic_zeros=True)
     return alarm(parameters, samples)
+
+
+def _is_key(x: Array) -> bool:
+    return bool(jnp.issubdtype(x.dtype, jax.dtypes.prng_key))
 
 
 def _moves_an_edge(

@@ -126,3 +126,17 @@ def test_a_hidden_edge_spoils_only_its_own_derivative(key):
 
     by_high, by_tilt = jax.jit(jax.grad(mean, argnums=(0, 1)))(1.0, 0.0)
     assert np.isnan(by_high) and abs(by_tilt - 1 / 12) < 4 * math.sqrt(1 / 180) / 100
+
+
+def test_a_gradient_through_jit_and_vmap_may_close_over_integer_data(key):
+    def mean(shift, count):
+        def logdensity(x):
+            return -0.5 * (x - shift * count) ** 2
+
+        proposal = jmc.distributions.Normal(0.0, 3.0)
+        draws = jmc.rejection_sample(key, logdensity, proposal, num_samples=4000, log_bound=2.5)
+        return draws.expectation(lambda x: x).value
+
+    counts = np.array([1, 2])
+    slopes = jax.jacrev(jax.jit(jax.vmap(mean, (None, 0))))(0.5, counts)
+    np.testing.assert_allclose(slopes, counts, rtol=4 * np.sqrt(2 / 4000))
