@@ -13,7 +13,7 @@ from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
-import jaxlib
+import jaxlib.version
 from jax import Array
 from jax.extend.core import Literal
 
@@ -36,7 +36,7 @@ def mended(fn: F) -> F:
     That version's CPU compiler gives wrong values for `sum((matrix @ x) ** 2)` and its like, when the matrix
     is tiny and there are some tens of thousands of x (github.com/jax-ml/jax/issues/39103).
     """
-    if jaxlib.__version__ != "0.10.2":
+    if jaxlib.version.__version__ != "0.10.2":
         return fn
 
     def is_tiny_product(equation: Any) -> bool:
