@@ -16,6 +16,7 @@ from jmc.core.trees import PyTree, as_float, ravel
 from jmc.distributions import adapter, noise
 from jmc.distributions.adapter import DistributionLike
 from jmc.mcmc.kernel import Info, Kernel, State, conform, decide
+from jmc.mcmc.starts import is_numbers
 
 
 def random_walk(logdensity_fn: Callable[[PyTree], Any], scale: PyTree = None) -> Kernel:
@@ -203,13 +204,9 @@ def _shifted(position: PyTree, step: Array) -> PyTree:
 
 def _checked_scale(name: str, scale: PyTree) -> PyTree:
     """Check a scale as far as that is possible without the position."""
-    for leaf in jax.tree.leaves(scale, is_leaf=_is_numbers):
+    for leaf in jax.tree.leaves(scale, is_leaf=is_numbers):
         require(_is_valid_scale, f"{name} must be positive and finite", **{name: leaf})
     return scale
-
-
-def _is_numbers(node: PyTree) -> bool:
-    return isinstance(node, list) and all(isinstance(x, int | float) for x in jax.tree.leaves(node))
 
 
 def _is_valid_scale(scale: Any) -> Any:
@@ -220,7 +217,7 @@ def _is_valid_scale(scale: Any) -> Any:
 
 def _scale_status(scale: PyTree) -> Callable[[], Array]:
     def status() -> Array:
-        leaves = jax.tree.leaves(scale, is_leaf=_is_numbers)
+        leaves = jax.tree.leaves(scale, is_leaf=is_numbers)
         is_valid = jnp.array([jnp.all(_is_valid_scale(jnp.asarray(leaf))) for leaf in leaves], bool)
         return flag(~is_valid.all(), Status.INVALID_PARAMETER)
 
@@ -232,7 +229,7 @@ def _flat_scale(scale: PyTree, position: PyTree) -> Array:
     vector, _ = ravel(position)
     if scale is None:
         return jnp.asarray(2.38 / math.sqrt(vector.size), vector.dtype)
-    if _is_numbers(scale) or jax.tree_util.all_leaves([scale]):
+    if is_numbers(scale) or jax.tree_util.all_leaves([scale]):
         array = jnp.asarray(scale, vector.dtype)
         if array.shape in ((), vector.shape, vector.shape * 2):
             return array

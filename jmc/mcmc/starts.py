@@ -17,11 +17,13 @@ def is_state(start: Any) -> bool:
     return hasattr(start, "position") and hasattr(start, "logdensity")
 
 
+def is_numbers(node: PyTree) -> bool:
+    """Whether `node` is a list of plain numbers, which stands for one array and not for a pytree."""
+    return isinstance(node, list) and all(isinstance(x, int | float) for x in jax.tree.leaves(node))
+
+
 def as_arrays(position: PyTree) -> PyTree:
     """Make every leaf a strongly typed array; a list of numbers is one vector."""
-
-    def is_numbers(node: Any) -> bool:
-        return isinstance(node, list) and all(isinstance(x, int | float) for x in jax.tree.leaves(node))
 
     def convert(leaf: Any) -> Array:
         array = jnp.asarray(leaf)
