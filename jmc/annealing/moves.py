@@ -13,6 +13,7 @@ from jax.typing import ArrayLike
 from jmc.annealing.move import BoundMove, Move
 from jmc.core.arguments import concrete, require
 from jmc.core.bounds import flat_bounds, flat_like
+from jmc.core.indexing import look_up
 from jmc.core.tracing import no_gradient
 from jmc.core.trees import PyTree, ravel
 from jmc.distributions.noise import normal_from, uniform_from
@@ -22,10 +23,6 @@ _GREEDY_COOLING = 1e-4  # how far a Gaussian step narrows at a temperature of 0
 
 def _index(word: Array, count: int) -> Array:
     return (word % count).astype(jnp.int32)
-
-
-def _look_up(table: Array, index: Array) -> Array:
-    return table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def _check_array(position: PyTree, move: str) -> None:
@@ -119,9 +116,9 @@ def _bind_two_opt(distances: ArrayLike | None, start: Array) -> BoundMove:
         if edges is None:
             return proposal, None
         places = (jnp.where(i > 0, i - 1, n - 1), i, j, jnp.where(j < n - 1, j + 1, 0))
-        before, first, last, after = (_look_up(tour, place).astype(jnp.int32) for place in places)
-        entering = _look_up(edges, before * n + last) - _look_up(edges, before * n + first)
-        leaving = _look_up(edges, after * n + first) - _look_up(edges, after * n + last)
+        before, first, last, after = (look_up(tour, place).astype(jnp.int32) for place in places)
+        entering = look_up(edges, before * n + last) - look_up(edges, before * n + first)
+        leaving = look_up(edges, after * n + first) - look_up(edges, after * n + last)
         return proposal, jnp.where(j - i == n - 1, 0, entering + leaving)
 
     requirement = f"be a permutation of 0, ..., {n - 1}"

@@ -25,6 +25,11 @@ def block_elements() -> int:
     return 2**17 if on_cpu() else 2**24
 
 
+def even(size: int) -> int:
+    """`size`, rounded up to divide among a CPU's threads. A loop with unequal shares is not vectorised."""
+    return size + -size % 4
+
+
 def stored(loop_index: Array, compute: Callable[[], T]) -> T:
     """`compute()`, written to memory once. `loop_index` is any traced integer that is not negative.
 

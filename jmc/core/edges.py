@@ -9,6 +9,7 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 from jax.lax import stop_gradient
 
+from jmc.core.indexing import last_where
 from jmc.core.trees import PyTree
 
 
@@ -46,9 +47,8 @@ def edge_alarm(logdensity: Callable[[PyTree], Array], samples: PyTree) -> Array:
         if not coordinates:
             return alarm(parameters, samples), zero
         table = jnp.concatenate(coordinates, axis=1)
-        chosen = jnp.concatenate(
-            [jnp.arange(min(len(table), 128)), table.argmin(axis=0), table.argmax(axis=0)]
-        )
+        outermost = [last_where(table == end(table, axis=0, keepdims=True)) for end in (jnp.min, jnp.max)]
+        chosen = jnp.concatenate([jnp.arange(min(len(table), 128)), *outermost])
         witnesses = jax.tree.map(lambda leaf: leaf[chosen], samples)
         spread = jnp.min(jnp.std(table[chosen], axis=0))
         for index, tangent in enumerate(tangents[0]):

@@ -122,24 +122,3 @@ def _any_piecewise(dependences: Sequence[_Dependence]) -> bool:
 
 def _is_float(variable: Any) -> bool:
     return bool(jnp.issubdtype(getattr(variable.aval, "dtype", bool), jnp.inexact))
-
-
-@jax.custom_jvp
-def graft(value: Array, carrier: Array) -> Array:
-    """`value` with the derivatives of `carrier`, which is not computed unless a derivative is asked for."""
-    return value
-
-
-@graft.defjvp
-def _graft_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
-    return graft(*primals), tangents[1]
-
-
-def support_bounds(dist: Any) -> list[Any]:
-    """The parameters of a distribution that say where its density jumps to zero, as far as they are known."""
-    support = getattr(dist, "support", None)
-    bounds = [support, getattr(dist, "low", None), getattr(dist, "high", None)]
-    for name in ("components", "dist", "base_dist", "distribution"):
-        parts = getattr(dist, name, ())
-        bounds += [support_bounds(part) for part in (parts if isinstance(parts, tuple | list) else [parts])]
-    return [bound for bound in jax.tree.leaves(bounds) if isinstance(bound, jax.core.Tracer)]

@@ -1,6 +1,7 @@
 """The loop that takes any number of draws in fixed memory: draw a block, summarise it, merge."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -12,6 +13,7 @@ from jmc.core import backend
 from jmc.core.batching import fitting_batch_size
 from jmc.core.tails import Extremes
 from jmc.core.tally import Tally
+from jmc.core.tracing import detached
 from jmc.core.trees import PyTree
 
 T = TypeVar("T")
@@ -41,14 +43,11 @@ class Blocks:
 
     @staticmethod
     def of(total: int, max_size: int) -> "Blocks":
-        """Blocks of about `max_size` at most: with no padding if that can be had, and else with little.
-
-        Sizes are multiples of 4, as a Philox key gives any other number of draws several times as slowly.
-        """
+        """Blocks of about `max_size` at most: with no padding if that can be had, and else with little."""
         fewest = -(-total // max_size)
         even_counts = (n for n in range(fewest, min(2 * fewest, fewest + 1000)) if total % (4 * n) == 0)
         size = -(-total // next(even_counts, fewest))
-        size += -size % 4 if size > MIN_BLOCK else 0
+        size = backend.even(size) if size > MIN_BLOCK else size
         count = -(-total // size)
         if count >= 2**31:
             raise ValueError(f"num_samples is too large to finish: it needs {count} blocks")
@@ -63,17 +62,38 @@ class Blocks:
 def stream(summarise: Callable[[Array], T], num_blocks: int) -> T:
     """Merge `summarise(0)`, `summarise(1)` and so on, each a pytree of `Tally`s and `Extremes`.
 
-    Reverse-mode differentiation draws each block again, and so keeps only the few numbers that merge it.
+    Derivatives come from a second pass. Given the merged result, each block's part in them stands alone, so
+    reverse mode keeps nothing of a block and draws it again.
     """
     if num_blocks == 1:
         return summarise(jnp.uint32(0))
-    block = jax.checkpoint(summarise, prevent_cse=False)
+    block, indices = jax.jit(summarise), jnp.arange(num_blocks, dtype=jnp.uint32)
 
     def step(so_far: T, index: Array) -> tuple[T, None]:
         return merged(so_far, block(index)), None
 
-    total: T = jax.lax.scan(step, emptied(block(jnp.uint32(0))), jnp.arange(num_blocks, dtype=jnp.uint32))[0]
-    return total
+    total, inputs = detached(
+        lambda: jax.lax.scan(step, emptied(jax.eval_shape(block, indices[0])), indices)[0]
+    )
+    if not inputs:
+        return total
+
+    @functools.partial(jax.checkpoint, prevent_cse=False)
+    def shares(index: Array) -> list[Array]:
+        return [
+            part.share_in(whole) for part, whole in zip(_tallies(block(index)), _tallies(total), strict=True)
+        ]
+
+    def add(sums: list[Array], index: Array) -> tuple[list[Array], None]:
+        return jax.tree.map(jnp.add, sums, shares(index)), None
+
+    sums = iter(jax.lax.scan(add, zeros_of(jax.eval_shape(shares, indices[0])), indices)[0])
+    differentiable: T = jax.tree.map(
+        lambda part: part.moving_with(next(sums)) if isinstance(part, Tally) else part,
+        total,
+        is_leaf=_is_summary,
+    )
+    return differentiable
 
 
 def merged(so_far: T, block: T) -> T:
@@ -86,6 +106,10 @@ def emptied(summary: T) -> T:
     """The summary of no draws. Only the shapes of `summary` are read, so it is never computed."""
     empty: T = jax.tree.map(lambda part: part.emptied(), summary, is_leaf=_is_summary)
     return empty
+
+
+def _tallies(summary: PyTree) -> list[Tally]:
+    return [part for part in jax.tree.leaves(summary, is_leaf=_is_summary) if isinstance(part, Tally)]
 
 
 def _is_summary(node: Any) -> bool:

@@ -7,6 +7,7 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from jmc.core.moments import Total
+from jmc.core.tracing import graft
 from jmc.core.trees import pytree, replace, select
 
 
@@ -79,6 +80,19 @@ class Tally:
         )
         squares = _times(heavy.squares, heavy_part).add(light.squares.value * light_part + rest)
         return Tally(log_scale, weights, heavy.means.add(shift * share), squares, unit)
+
+    def share_in(self, whole: "Tally") -> Array:
+        """This block's share of the weight of `whole`, then that share of each mean's distance from it."""
+        share = self._relative_to(whole.log_scale).weight / nonzero(whole.weight)
+        distance = (self.means.high - whole.means.high) + (self.means.low - whole.means.low)
+        return share * jnp.append(1, distance)
+
+    def moving_with(self, shares: Array) -> "Tally":
+        """This tally, with the derivatives of the sum of its blocks' shares, which is (1, 0, 0, ...)."""
+        shares = graft(jnp.zeros_like(shares).at[0].set(1), shares)
+        weights = Total(graft(self.weights.high, self.weight * shares[0]), self.weights.low)
+        means = Total(graft(self.means.high, shares[1:] / shares[0]), self.means.low)
+        return replace(self, weights=weights, means=means)
 
     def _relative_to(self, log_scale: Array) -> "Tally":
         root = jnp.exp(0.5 * (self.log_scale - log_scale))

@@ -67,6 +67,17 @@ def no_gradient(value: T, inputs: PyTree, message: str) -> T:
     return guard(value, inputs)
 
 
+@jax.custom_jvp
+def graft(value: Array, carrier: Array) -> Array:
+    """`value` with the derivatives of `carrier`, which is not computed unless a derivative is asked for."""
+    return value
+
+
+@graft.defjvp
+def _graft_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    return graft(*primals), tangents[1]
+
+
 def score_weight(logdensity: Array) -> Array:
     """Ones, with the derivatives of the likelihood ratio p(x; theta) / p(x; theta_0) at fixed draws.
 

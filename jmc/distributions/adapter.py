@@ -128,6 +128,15 @@ def draw_type(dist: DistributionLike) -> PyTree:
     return jax.eval_shape(lambda: draw(dist, jax.random.key(0)))
 
 
+def has_density(dist: DistributionLike) -> bool:
+    """Whether `dist` has a `log_prob` that works."""
+    try:
+        jax.eval_shape(lambda x: log_density(dist, x), draw_type(dist))
+    except (AttributeError, NotImplementedError, TypeError):
+        return False
+    return True
+
+
 def is_discrete(dist: DistributionLike) -> bool:
     """Whether draws are whole numbers, which TFP stores as floats."""
     if "DiscreteDistributionMixin" in _classes(dist, "tensorflow_probability"):
@@ -136,10 +145,7 @@ def is_discrete(dist: DistributionLike) -> bool:
 
 
 def support(dist: DistributionLike) -> tuple[ArrayLike, ArrayLike]:
-    """Bounds on each coordinate of a draw; infinite where none is known.
-
-    The score function gives no derivative in a parameter that moves one of these.
-    """
+    """Bounds on each coordinate of a draw; infinite where none is known."""
     bounds = getattr(dist, "support", None)
     if isinstance(bounds, tuple):
         return bounds
@@ -154,6 +160,16 @@ def support(dist: DistributionLike) -> tuple[ArrayLike, ArrayLike]:
     if "Pareto" in names:
         return dist.scale, math.inf
     return 0.0 if names & _POSITIVE else -math.inf, math.inf
+
+
+def edges(dist: DistributionLike) -> list[ArrayLike]:
+    """Every known place where the density jumps to zero: the `support` of `dist` and of each of its parts."""
+    found = list(support(dist))
+    for name in ("components", "dist", "base_dist", "distribution"):
+        parts = getattr(dist, name, ())
+        for part in parts if isinstance(parts, tuple | list) else [parts]:
+            found += edges(part)
+    return found
 
 
 def status_of(dist: DistributionLike) -> Array:

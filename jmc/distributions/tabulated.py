@@ -7,6 +7,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jmc.core.arguments import check_key
+from jmc.core.indexing import look_up
 from jmc.core.results import Result
 from jmc.core.trees import pytree, replace
 from jmc.distributions import noise
@@ -121,15 +122,15 @@ class Tabulated(Result, Distribution):
         tail = self._as_float(jnp.where(is_lower, lower, upper))
 
         def advance(index: Array, stride: Array) -> tuple[Array, None]:
-            return jnp.where(_take(self._outer, index + stride) < tail, index + stride, index), None
+            return jnp.where(look_up(self._outer, index + stride) < tail, index + stride, index), None
 
         strides = jnp.asarray(size >> np.arange(1, size.bit_length(), dtype=np.int32))
         index, _ = jax.lax.scan(advance, jnp.where(is_lower, jnp.int32(0), jnp.int32(size)), strides)
         cell = jnp.where(is_lower, index, 2 * size - 1 - index)
-        level = (tail - _take(self._outer, index)) / _take(self._masses, cell)
+        level = (tail - look_up(self._outer, index)) / look_up(self._masses, cell)
         level = _settled(jnp.where(is_lower, level, 1 - level), 0.0, 1.0)
-        left, right = _take(self._edges, cell), _take(self._edges, cell + 1)
-        across = position(level, [_take(row, cell) for row in self._coefficients])
+        left, right = look_up(self._edges, cell), look_up(self._edges, cell + 1)
+        across = position(level, [look_up(row, cell) for row in self._coefficients])
         return _settled(left + (right - left) * across, left, right)
 
     @fused
@@ -146,10 +147,6 @@ class Tabulated(Result, Distribution):
             reached, slope = jax.jvp(lambda v: position(v, coefficients), (level,), (jnp.ones_like(level),))
             level = _settled(level + (across - reached) / jnp.maximum(slope, 0.01), 0.0, 1.0)
         return cell, nan_unless(~jnp.isnan(x), jnp.where(is_inside, level, x >= right))
-
-
-def _take(table: Array, index: Array) -> Array:
-    return table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def _settled(x: Array, low: ArrayLike, high: ArrayLike) -> Array:

@@ -21,7 +21,7 @@ from jmc.exact.bracket import GRID, first_envelope
 from jmc.exact.draws import Draws, draws_from
 from jmc.exact.envelope import Envelope, Pieces, Points, narrowed, pieces_of, tolerance, with_knot
 from jmc.exact.inversion import Table
-from jmc.exact.rounds import Progress, Round, collect, first_indices, in_any_run
+from jmc.exact.rounds import PackedRound, Progress, collect, in_any_run
 
 MAX_KNOTS = 64
 
@@ -130,7 +130,7 @@ def _sample(
     num_samples: int,
 ) -> tuple[PyTree, Progress, Envelope]:
     """Choose the sizes, build the first envelope, and play rounds until there are enough draws."""
-    block = min(max(num_samples // 4, 4), backend.block_elements() // 8)
+    block = backend.even(min(max(num_samples // 4, 4), backend.block_elements() // 8))
     num_tests = max(4, math.isqrt(block), block // 128)
     is_long = block >= 4096
     num_given = 0 if initial_points is None else len(initial_points)
@@ -143,13 +143,14 @@ def _sample(
 
     tabulate = jax.jit(lambda hull: Table.of(pieces_of(hull), lists_owners=is_long))
 
-    def play(key: Array, index: Array, state: State) -> tuple[Round, State]:
+    def play(key: Array, index: Array, state: State, is_running: Array) -> tuple[PackedRound, State]:
         hull, table, is_stale = state
         if table is None:
             table = tabulate(hull)
         else:
             table = jax.lax.cond(in_any_run(is_stale), lambda: tabulate(hull), lambda: state.table)
         verdicts, tested = _round(key, index, evaluate, hull, table, block, num_tests)
+        tested = tested._replace(height=jnp.where(is_running, tested.height, jnp.nan))
         closer = _refined(hull, tested, min(num_tests // 4, 16))
         if is_long:
             is_stale = (
@@ -178,30 +179,30 @@ def _round(
     table: Table,
     block: int,
     num_tests: int,
-) -> tuple[Round, Points]:
-    """Propose a block, and test against the target the first `num_tests` that the squeeze leaves in doubt."""
-    words = stored(index, lambda: noise.bits(key, (2, block), hull.low.dtype))
-    choice, u = stored(index, lambda: table.choose(words[0]))
-    x, squeeze = stored(index, lambda: table.place(choice, noise.uniform_from(words[1])))
-    x = jnp.clip(x, hull.low, hull.high)
+) -> tuple[PackedRound, Points]:
+    """Go through a stream of proposals, until it has given `block` draws or needed `num_tests` tests.
 
-    tested: Array | slice = slice(None)
-    num_proposals: Array | int = block
-    if num_tests < block:
-        # The round ends on its last test. To go on up to the next doubtful proposal would favour the squeeze.
-        tested = first_indices((squeeze < u) & (u <= 1), num_tests)
-        num_proposals = jnp.minimum(tested[-1] + 1, block)
+    The doubtful proposals fall at geometric gaps among the sure ones. So the block is filled with sure draws,
+    and the doubtful ones that pass are written over them. Nothing has to be searched for or moved up.
+    """
+    words = stored(index, lambda: noise.bits(key, (2 * block + 4 * num_tests,), hull.low.dtype))
+    sure_words, test_words = words[: 2 * block].reshape(2, block), words[2 * block :].reshape(4, num_tests)
+    draws = table.sure_draws(*sure_words)
 
-    is_real = u[tested] <= 1
-    points, piece = (
-        evaluate(jnp.where(is_real, x[tested], hull._points.x[0])),
-        table.pieces.take(choice[tested]),
+    x, piece, height = table.doubtful_proposals(test_words[:3])
+    is_real = ~jnp.isnan(height)
+    points = evaluate(jnp.where(is_real, jnp.clip(x, hull.low, hull.high), hull._points.x[0]))
+    passes = jnp.log(height) <= (points.height - piece.height) - piece.upper * (points.x - piece.knot)
+
+    # The round ends on its last test. To go on up to the next doubtful proposal would favour the squeeze.
+    ends = jnp.cumsum(table.gaps(test_words[3]) + passes)
+    places = jnp.minimum(ends - passes, block + 1).astype(jnp.int32)
+    draws = (
+        jnp.clip(draws, hull.low, hull.high).at[jnp.where(passes, places, block)].set(points.x, mode="drop")
     )
-    rise, run = points.height - piece.height, points.x - piece.knot
-    passes = is_real & (jnp.log(u[tested]) <= rise - piece.upper * run)
-    is_accepted = ((u <= squeeze) & (u <= 1)).at[tested].set(passes, mode="drop")
-
-    return Round(x, is_accepted, num_proposals, num_tests, _verdict(points, piece, is_real, table)), points
+    misses = jnp.where(passes | (places >= block), block + 1, places)
+    num_draws = jnp.minimum(ends[-1], block).astype(jnp.int32)
+    return PackedRound(draws, num_draws, misses, num_tests, _verdict(points, piece, is_real, table)), points
 
 
 def _verdict(points: Points, piece: Pieces, is_real: Array, table: Table) -> Array:
@@ -213,7 +214,7 @@ def _verdict(points: Points, piece: Pieces, is_real: Array, table: Table) -> Arr
     is_gross = excess > 20 * float(np.finfo(run.dtype).eps) ** (1 / 3)
     flags = flag(is_gross, Status.NOT_LOG_CONCAVE) | flag((excess > 0) & ~is_gross, Status.INACCURATE)
     flags |= flag(jnp.isnan(points.height), Status.NAN_DENSITY)
-    return union(flags) | flag(jnp.any(jnp.isnan(table.fill)), Status.NOT_LOG_CONCAVE)
+    return union(flags) | flag(jnp.any(jnp.isnan(table.mass)), Status.NOT_LOG_CONCAVE)
 
 
 def _refined(hull: Envelope, points: Points, count: int) -> Envelope:

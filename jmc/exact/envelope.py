@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jmc.core.indexing import look_up
 from jmc.core.trees import pytree, replace
 
 # By concavity the mass beyond a point this far below the peak is under e^-100, which no generator resolves.
@@ -43,7 +44,7 @@ class Pieces(NamedTuple):
 
     def take(self, index: Array) -> "Pieces":
         """The pieces at `index`."""
-        return Pieces(*(field.at[index].get(mode="promise_in_bounds") for field in self))
+        return Pieces(*(look_up(field, index) for field in self))
 
     def line(self, slope: Array, x: Array) -> Array:
         """The value at `x` of the line through the knot with this slope, which may be infinite."""

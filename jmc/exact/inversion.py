@@ -1,4 +1,4 @@
-"""Proposals from a piecewise exponential envelope, at a cost that does not grow with the number of pieces."""
+"""Proposals from a piecewise exponential envelope, sorted beforehand into the sure and the doubtful."""
 
 from typing import NamedTuple
 
@@ -6,44 +6,46 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jmc.core.indexing import look_up, running_count
 from jmc.distributions import noise
 from jmc.exact.envelope import Pieces
-from jmc.exact.rounds import IN_RANGE, running_count
 
-CELL_BITS = 14
+# The envelope's mass is cut into this many cells, and a cell into this many grains. Float32 counts them all.
+CELLS, GRAINS = 2**15, 2**8
 
 
 class Table(NamedTuple):
-    """The pieces of an envelope, dealt into 2^14 equally likely cells.
+    """The pieces of an envelope, each cut by height into a part that lies under the squeeze, and the rest.
 
-    A piece's mass is rounded up to whole cells, and the surplus is rejected, so the rounding biases nothing.
-    Within a piece x = summit + scale t, where t = log(1 + U span) is the fall of the log envelope.
+    A proposal in the lower part is sure to be accepted, so it needs no height. That part is rounded down to
+    whole cells. The doubtful rest is rounded up to whole grains, and what then stands above the envelope is
+    rejected like any other miss, so the rounding biases nothing.
+
+    Within a piece x = summit + scale log(1 + U span).
 
     Attributes:
         pieces: The pieces.
-        ends: How many cells each piece and those before it have.
-        owners: The piece of each cell, if there are enough proposals to repay listing them.
-        fill: The share of its cells that a piece fills.
+        mass: The mass of each under the envelope, in grains; NaN somewhere if the total is not finite.
+        sure: Its sure part, in cells.
+        doubtful: Its doubtful part, in grains.
+        owners: The piece of each sure cell, if there are enough proposals to repay listing them.
         summit: The higher end of a piece.
         scale: The reciprocal of the log envelope's slope.
-        span: exp(t) - 1 at the lower end.
-        gap: The log squeeze less the log envelope, at the summit.
-        gap_slope: Its derivative in t.
+        span: The envelope at the lower end over that at the summit, less 1.
     """
 
     pieces: Pieces
-    ends: Array
+    mass: Array
+    sure: "Parts"
+    doubtful: "Parts"
     owners: Array | None
-    fill: Array
     summit: Array
     scale: Array
     span: Array
-    gap: Array
-    gap_slope: Array
 
     @staticmethod
     def of(pieces: Pieces, lists_owners: bool) -> "Table":
-        """Tabulate an envelope. If its mass is not finite, `fill` has a NaN."""
+        """Tabulate an envelope."""
         width = pieces.edge - pieces.knot
         is_empty = (width == 0) | jnp.isinf(pieces.knot)
         rises = pieces.upper * width > 0
@@ -51,51 +53,62 @@ class Table(NamedTuple):
         rate = jnp.maximum(jnp.abs(pieces.upper), np.finfo(width.dtype).eps / jnp.abs(width))
         span = jnp.expm1(-rate * jnp.abs(width))
         scale = jnp.where(rises == (width > 0), 1.0, -1.0) / rate
+
         level = pieces.height - jnp.max(pieces.height)
         top = jnp.where(is_empty, -jnp.inf, level + jnp.where(rises, pieces.upper * width, 0.0))
         mass = jnp.where(is_empty, 0.0, jnp.exp(top - jnp.max(top)) * -span / rate)
+        mass = mass / jnp.sum(mass) * ((CELLS - 1) * GRAINS)
 
-        shares = mass / jnp.sum(mass) * (2**CELL_BITS - len(mass))
-        cells = jnp.ceil(shares).astype(jnp.int32)
-        ends = running_count(cells)
+        # The squeeze meets the envelope at the knot, and is furthest below it at the edge.
+        gap = (pieces.lower - pieces.upper) * width
+        share = jnp.where(jnp.isfinite(gap), jnp.exp(-jnp.abs(gap)), 0.0)
+        cells = jnp.floor(share * mass / GRAINS)
+        sure, doubtful = Parts.of(cells), Parts.of(jnp.ceil(mass) - cells * GRAINS)
         owners = None
         if lists_owners:
-            owners = running_count(jnp.zeros(2**CELL_BITS, jnp.int32).at[ends].add(1, mode="drop")) % len(
-                ends
-            )
-
-        divergence = pieces.lower - pieces.upper
-        has_squeeze = jnp.isfinite(divergence) & ~is_empty
-        gap = jnp.where(has_squeeze, jnp.where(rises, divergence * width, 0.0), -jnp.inf)
-        gap_slope = jnp.where(has_squeeze, divergence * scale, 0.0)
+            owners = running_count(jnp.zeros(CELLS, jnp.int32).at[sure.ends[:-1]].add(1, mode="drop"))
         summit = jnp.where(rises, pieces.edge, pieces.knot)
-        return Table(
-            pieces, ends, owners, shares / jnp.maximum(cells, 1), summit, scale, span, gap, gap_slope
-        )
+        return Table(pieces, mass, sure, doubtful, owners, summit, scale, span)
 
-    def choose(self, words: Array) -> tuple[Array, Array]:
-        """From each random word, a piece and a uniform on (0, 1); a number above 1 marks the surplus."""
-        cell = (words >> (8 * words.dtype.itemsize - CELL_BITS)).astype(jnp.int32)
-        piece = _owner(self.ends, cell) if self.owners is None else look_up(self.owners, cell)
-        # The rest of the word is the uniform, with a bit set to put it in the middle of its step.
-        u = noise.uniform_from(words << CELL_BITS | 1 << (CELL_BITS - 1))
-        return piece, jnp.where(cell < self.ends[-1], u / look_up(self.fill, piece), 2.0)
+    def sure_draws(self, piece_words: Array, place_words: Array) -> Array:
+        """Proposals from the sure parts, which are draws as they stand."""
+        cell = self.sure.unit(piece_words)
+        piece = self.sure.owner(cell) if self.owners is None else look_up(self.owners, cell)
+        return self._place(piece, place_words)
 
-    def place(self, piece: Array, position: Array) -> tuple[Array, Array]:
-        """The point at the quantile `position` of each piece, and the squeeze over the envelope there."""
-        span, summit, scale, gap, gap_slope = (
-            look_up(column, piece)
-            for column in (self.span, self.summit, self.scale, self.gap, self.gap_slope)
-        )
-        t = jnp.log1p(position * span)
-        return summit + scale * t, jnp.exp(gap + gap_slope * t)
+    def doubtful_proposals(self, words: Array) -> tuple[Array, Pieces, Array]:
+        """From three rows of words, points, their pieces, and heights as shares of the envelope there."""
+        piece = self.doubtful.owner(self.doubtful.unit(words[0]))
+        bottom, depth = (look_up(parts.sizes, piece) for parts in (self.sure, self.doubtful))
+        height = (GRAINS * bottom + depth * noise.uniform_from(words[1])) / look_up(self.mass, piece)
+        return self._place(piece, words[2]), self.pieces.take(piece), height
 
+    def gaps(self, words: Array) -> Array:
+        """How many sure proposals come before each doubtful one: a geometric number, as a float."""
+        odds = self.doubtful.ends[-1].astype(self.mass.dtype) / (GRAINS * self.sure.ends[-1])
+        return jnp.floor(-jnp.log(noise.uniform_from(words)) / jnp.log1p(odds))
 
-def look_up(column: Array, index: Array) -> Array:
-    """`column[index]` for indices that are known to be in range."""
-    return column.at[index].get(**IN_RANGE)
+    def _place(self, piece: Array, words: Array) -> Array:
+        span, summit, scale = (look_up(column, piece) for column in (self.span, self.summit, self.scale))
+        return summit + scale * jnp.log1p(noise.uniform_from(words) * span)
 
 
-def _owner(ends: Array, cell: Array) -> Array:
-    """The piece that holds each cell. The few spare cells go to the first piece, as surplus."""
-    return jnp.sum(ends[:-1, None] <= cell[None], axis=0, dtype=jnp.int32) * (cell < ends[-1])
+class Parts(NamedTuple):
+    """One part of each piece, in equally likely units: how many it has, and how many with those before."""
+
+    sizes: Array
+    ends: Array
+
+    @staticmethod
+    def of(sizes: Array) -> "Parts":
+        """The parts with these sizes, which are whole numbers, or NaN if the envelope is unusable."""
+        return Parts(sizes, running_count(jnp.where(sizes > 0, sizes, 0.0)))
+
+    def unit(self, words: Array) -> Array:
+        """A unit for each random word."""
+        u, total = noise.uniform_from(words), self.ends[-1]
+        return jnp.maximum(jnp.minimum((u * total.astype(u.dtype)).astype(jnp.int32), total - 1), 0)
+
+    def owner(self, units: Array) -> Array:
+        """The piece that holds each unit."""
+        return jnp.sum(self.ends[:-1, None] <= units[None], axis=0, dtype=jnp.int32)

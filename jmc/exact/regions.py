@@ -11,7 +11,6 @@ from jax.typing import ArrayLike
 from jmc.core.arguments import check_callable, check_size, require
 from jmc.core.backend import stored
 from jmc.core.status import Status, flag
-from jmc.core.steps import support_bounds
 from jmc.core.tracing import detached, sampler
 from jmc.core.trees import PyTree, any_leaf, as_float
 from jmc.distributions import adapter, noise
@@ -97,8 +96,7 @@ def restricted_sample(
     adapter.check_distribution("dist", dist)
     num_samples = check_size("num_samples", num_samples)
     max_proposals = check_budget(max_proposals, num_samples)
-    example = jax.eval_shape(lambda: adapter.draw(dist, key))
-    size = block_size(example, num_samples, max_proposals)
+    size = block_size(adapter.draw_type(dist), num_samples, max_proposals)
 
     def is_inside(x: PyTree) -> Array:
         verdict = jnp.asarray(region_fn(x))
@@ -108,26 +106,26 @@ def restricted_sample(
             raise ValueError(f"region_fn must return one boolean for one draw; got shape {verdict.shape}")
         return verdict
 
-    def play(key: Array, index: Array, _: None) -> tuple[Round, None]:
+    def play(key: Array, index: Array, *_: object) -> tuple[Round, None]:
         x = stored(index, lambda: adapter.draw(dist, key, (size,)))
         is_invalid = any_leaf(jnp.isnan, x)
         if has_density and not all(jnp.issubdtype(leaf.dtype, jnp.floating) for leaf in jax.tree.leaves(x)):
             # An integer has no NaN, so an invalid distribution shows only in its density.
             is_invalid |= jnp.isnan(adapter.log_density(dist, jax.tree.map(lambda leaf: leaf[0], x)))
-        return Round(x, jax.vmap(is_inside)(x), size, size, flag(is_invalid, Status.NOT_FINITE)), None
+        return Round(x, jax.vmap(is_inside)(x), size, flag(is_invalid, Status.NOT_FINITE)), None
 
     def run() -> tuple[PyTree, Progress, None]:
         status = adapter.status_of(dist)
         return collect(key, play, None, num_samples=num_samples, max_proposals=max_proposals, status=status)
 
-    has_density = _has_density(dist, example)
+    has_density = adapter.has_density(dist)
     (samples, progress, _), inputs = detached(run)
     if not has_density:
         return draws_from(samples, progress, lambda _: jnp.zeros(()), edges=inputs)
     # Whatever the region closes over moves its edge.
     _, edges = jax.closure_convert(lambda x: is_inside(x) * 1.0, jax.tree.map(lambda leaf: leaf[0], samples))
     return draws_from(
-        samples, progress, lambda x: adapter.log_density(dist, x), edges=(edges, support_bounds(dist))
+        samples, progress, lambda x: adapter.log_density(dist, x), edges=(edges, adapter.edges(dist))
     )
 
 
@@ -154,10 +152,10 @@ def normal_tail_sample(key: Array, low: ArrayLike, *, num_samples: int) -> Draws
     start = as_float(low)
     rate, size = jnp.maximum(start, 1.0), block_size(start, num_samples, None)
 
-    def play(key: Array, index: Array, _: None) -> tuple[Round, None]:
+    def play(key: Array, index: Array, *_: object) -> tuple[Round, None]:
         e = stored(index, lambda: noise.exponential(key, (2, size), start.dtype))
         is_accepted = jnp.square((start - rate) + e[0] / rate) / 2 <= e[1]
-        return Round(start + e[0] / rate, is_accepted, size, size, jnp.int32(0)), None
+        return Round(start + e[0] / rate, is_accepted, size, jnp.int32(0)), None
 
     def run() -> tuple[PyTree, Progress, None]:
         status = flag(~jnp.isfinite(start), Status.INVALID_PARAMETER)
@@ -171,11 +169,3 @@ def _check_number(name: str, value: ArrayLike) -> None:
     if np.shape(value) != ():
         raise ValueError(f"{name} must be one number; got shape {np.shape(value)}")
     require(np.isfinite, f"{name} must be finite", **{name: value})
-
-
-def _has_density(dist: DistributionLike, example: PyTree) -> bool:
-    try:
-        jax.eval_shape(lambda x: adapter.log_density(dist, x), example)
-    except (AttributeError, NotImplementedError, TypeError):
-        return False
-    return True

@@ -10,24 +10,15 @@ from jax.typing import ArrayLike
 
 from jmc.core.arguments import check_callable, check_size, require, scalar_valued
 from jmc.core.backend import stored
+from jmc.core.indexing import IN_RANGE, running_count
 from jmc.core.status import Status, flag, union
-from jmc.core.steps import support_bounds
 from jmc.core.tracing import detached, sampler
 from jmc.core.trees import PyTree
 from jmc.distributions import adapter, noise
 from jmc.distributions.adapter import DistributionLike
 from jmc.exact.bound import check_bound, find_bound, slack
 from jmc.exact.draws import Draws, draws_from
-from jmc.exact.rounds import (
-    IN_RANGE,
-    Progress,
-    Round,
-    block_size,
-    check_budget,
-    collect,
-    in_any_run,
-    running_count,
-)
+from jmc.exact.rounds import Progress, Round, block_size, check_budget, collect, in_any_run
 
 LogDensity = Callable[[PyTree], Array]
 
@@ -88,7 +79,7 @@ def rejection_sample(
 
     def run() -> tuple[PyTree, Progress, Array]:
         bound_key, loop_key = jax.random.split(key)
-        size = block_size(jax.eval_shape(lambda: adapter.draw(proposal, key)), num_samples, max_proposals)
+        size = block_size(adapter.draw_type(proposal), num_samples, max_proposals)
         num_evaluations: Array | int
         if log_bound is None:
             bound, status, num_evaluations = find_bound(bound_key, logdensity, proposal)
@@ -99,7 +90,7 @@ def rejection_sample(
             )
             status = jnp.where(jnp.isfinite(bound), status, int(Status.INVALID_PARAMETER))
 
-        def play(key: Array, index: Array, _: None) -> tuple[Round, None]:
+        def play(key: Array, index: Array, *_: object) -> tuple[Round, None]:
             return _round(key, index, logdensity, squeeze, proposal, bound, size), None
 
         samples, progress, _ = collect(
@@ -114,7 +105,7 @@ def rejection_sample(
         return samples, progress, bound
 
     (samples, progress, bound), _ = detached(run)
-    return draws_from(samples, progress, logdensity, edges=support_bounds(proposal), log_bound=bound)
+    return draws_from(samples, progress, logdensity, edges=adapter.edges(proposal), log_bound=bound)
 
 
 def _round(
@@ -155,7 +146,7 @@ def _round(
     if squeeze is not None:
         known = jnp.where(jnp.isnan(height), -jnp.inf, height)
         flags |= flag(lower > known + slack(lower, known), Status.SQUEEZE_VIOLATED)
-    return Round(x, is_under(height), size, num_evaluations, union(flags))
+    return Round(x, is_under(height), num_evaluations, union(flags))
 
 
 def _evaluate_where(

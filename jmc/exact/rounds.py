@@ -6,13 +6,13 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.custom_batching import custom_vmap
 
 from jmc.core import backend
 from jmc.core.arguments import check_size
 from jmc.core.backend import stored
+from jmc.core.indexing import IN_RANGE, running_count
 from jmc.core.results import count_array
 from jmc.core.status import Status, flag
 from jmc.core.trees import PyTree, invalidate, select
@@ -21,18 +21,63 @@ T = TypeVar("T")
 
 # With no budget given, a run may spend this many proposals on each draw, after a start of up to a million.
 PATIENCE = 10_000
-# Indexing options that spare a check of every index.
-IN_RANGE: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
 class Round(NamedTuple):
-    """The verdicts on one block of proposals, of which only the first `num_proposals` count."""
+    """The verdicts on one block of proposals."""
 
     proposals: PyTree
     is_accepted: Array
-    num_proposals: Array | int
     num_evaluations: Array | int
     status: Array
+
+    def room(self, num_samples: int) -> PyTree:
+        """A buffer for the draws, with a spare slot."""
+        return jax.tree.map(lambda x: jnp.zeros((num_samples + 1, *x.shape[1:]), x.dtype), self.proposals)
+
+    def append(self, samples: PyTree, filled: Array, allowed: Array) -> tuple[PyTree, Array, Array]:
+        """Keep what is accepted of the first `allowed` proposals; count the draws, and what they took."""
+        capacity, size = jax.tree.leaves(samples)[0].shape[0] - 1, len(self.is_accepted)
+        allowed = jnp.minimum(allowed, size).astype(jnp.int32)
+        is_accepted = stored(filled, lambda: self.is_accepted & (jnp.arange(size) < allowed))
+        if capacity == 1:
+            first = jnp.min(jnp.where(is_accepted, jnp.arange(size, dtype=jnp.int32), size))
+            samples = select(first < size, jax.tree.map(lambda x: x[first][None], self.proposals), samples)
+            return samples, (first < size).astype(jnp.int32), jnp.minimum(first + 1, allowed)
+
+        rank, room = running_count(is_accepted), capacity - filled
+        # The rest go to the spare slot, since skipping them would cost a mispredicted branch each.
+        slots = jnp.where(is_accepted & (rank <= room), filled + rank - 1, capacity)
+        samples = jax.tree.map(lambda kept, new: kept.at[slots].set(new, **IN_RANGE), samples, self.proposals)
+        num_used = jnp.sum(rank < room, dtype=jnp.int32) + 1
+        return samples, jnp.minimum(rank[-1], room), jnp.minimum(num_used, allowed)
+
+
+class PackedRound(NamedTuple):
+    """A round of scalar proposals, of which so few are rejected that its draws are made side by side.
+
+    Attributes:
+        draws: A block, whose first `num_draws` are the accepted proposals.
+        misses: For each rejected proposal, how many draws came before it. Spare entries exceed `num_draws`.
+    """
+
+    draws: Array
+    num_draws: Array
+    misses: Array
+    num_evaluations: Array | int
+    status: Array
+
+    def room(self, num_samples: int) -> Array:
+        """A buffer for the draws, with a spare block."""
+        return jnp.zeros(num_samples + self.draws.shape[0], self.draws.dtype)
+
+    def append(self, samples: Array, filled: Array, allowed: Array) -> tuple[Array, Array, Array]:
+        """As for a `Round`, but the whole is taken if any proposal is `allowed`."""
+        room = len(samples) - len(self.draws) - filled
+        num_kept = jnp.minimum(self.num_draws, room) * (allowed > 0)
+        num_missed = jnp.sum((self.misses <= self.num_draws) & (self.misses < room), dtype=jnp.int32)
+        samples = jax.lax.dynamic_update_slice(samples, self.draws, [filled], allow_negative_indices=False)
+        return samples, num_kept, num_kept + num_missed * (allowed > 0)
 
 
 class Progress(NamedTuple):
@@ -65,12 +110,12 @@ def block_size(example: PyTree, num_samples: int, max_proposals: int | None) -> 
         (max_proposals or 0) >> 14,
         16,
     )
-    return min(wanted, fitting)
+    return backend.even(min(wanted, fitting))
 
 
 def collect(
     key: Array,
-    play: Callable[[Array, Array, T], tuple[Round, T]],
+    play: Callable[[Array, Array, T, Array], tuple[Round | PackedRound, T]],
     state: T,
     *,
     num_samples: int,
@@ -78,8 +123,9 @@ def collect(
     status: Array,
     num_evaluations: Array | int = 0,
 ) -> tuple[PyTree, Progress, T]:
-    """Call `play(key, round_index, state)` until `num_samples` proposals are accepted or the run fails.
+    """Call `play(key, round_index, state, is_running)` until there are enough draws or the run fails.
 
+    Under `vmap` a run that has ended is played along with the others, and should keep its state.
     `status` and `num_evaluations` are those of the set-up.
 
     Returns:
@@ -88,8 +134,7 @@ def collect(
     """
     play = jax.jit(play)  # traced once, for its shapes and then in the loop
     first = jnp.int32(0)
-    example = jax.eval_shape(play, key, first, state)[0]
-    size = example.is_accepted.shape[0]
+    example = jax.eval_shape(play, key, first, state, jnp.bool_(True))[0]
     # The default budget stops short of what an int32 can count, unless the request itself is of that order.
     budget = count_array(max_proposals or max(2**30, 100 * num_samples))
     zero = jnp.zeros((), budget.dtype)
@@ -109,20 +154,19 @@ def collect(
 
     def step(carry: tuple[Array, PyTree, Progress, T]) -> tuple[Array, PyTree, Progress, T]:
         index, samples, progress, state = carry
-        block, new_state = play(jax.random.fold_in(key, index), index, state)
         runs = is_running(progress)
-        num_valid = jnp.minimum(block.num_proposals, budget - progress.num_proposals).astype(jnp.int32) * runs
-        is_accepted = stored(index, lambda: block.is_accepted & (jnp.arange(size) < num_valid))
-        samples, num_kept, num_used = _keep(samples, progress.num_accepted, block.proposals, is_accepted)
+        block, state = play(jax.random.fold_in(key, index), index, state, runs)
+        allowed = (budget - progress.num_proposals) * runs
+        samples, num_kept, num_used = block.append(samples, progress.num_accepted, allowed)
         progress = Progress(
             progress.num_accepted + num_kept,
-            progress.num_proposals + jnp.minimum(num_used, num_valid).astype(zero.dtype),
+            progress.num_proposals + num_used.astype(zero.dtype),
             progress.num_evaluations + jnp.asarray(block.num_evaluations, zero.dtype) * runs,
             progress.status | block.status * runs,
         )
-        return index + 1, samples, progress, select(runs, new_state, state)
+        return index + 1, samples, progress, state
 
-    samples = jax.tree.map(lambda x: jnp.zeros((num_samples + 1, *x.shape[1:]), x.dtype), example.proposals)
+    samples = example.room(num_samples)
     progress = Progress(first, zero, jnp.asarray(num_evaluations, zero.dtype), status)
     _, samples, progress, state = jax.lax.while_loop(unfinished, step, (first, samples, progress, state))
     samples = jax.tree.map(lambda leaf: leaf[:num_samples], samples)
@@ -132,48 +176,6 @@ def collect(
     )
     samples = invalidate((jnp.arange(num_samples) >= progress.num_accepted) | has_failed, samples)
     return samples, progress._replace(status=status), state
-
-
-def _keep(
-    samples: PyTree, filled: Array, proposals: PyTree, is_accepted: Array
-) -> tuple[PyTree, Array, Array]:
-    """Append the accepted proposals; also count those that fitted, and the proposals that it took."""
-    capacity, size = jax.tree.leaves(samples)[0].shape[0] - 1, len(is_accepted)
-    if capacity == 1:
-        first = jnp.min(jnp.where(is_accepted, jnp.arange(size, dtype=jnp.int32), size))
-        samples = select(first < size, jax.tree.map(lambda x: x[first][None], proposals), samples)
-        return samples, (first < size).astype(jnp.int32), first + 1
-    rank, room = running_count(is_accepted), capacity - filled
-    # The rest go to a spare slot, since skipping them would cost a mispredicted branch each.
-    slots = jnp.where(is_accepted & (rank <= room), filled + rank - 1, capacity)
-    samples = jax.tree.map(lambda kept, new: kept.at[slots].set(new, **IN_RANGE), samples, proposals)
-    return samples, jnp.minimum(rank[-1], room), jnp.sum(rank < room, dtype=jnp.int32) + 1
-
-
-def running_count(counts: Array) -> Array:
-    """The cumulative sum of booleans or whole numbers, whose total is below 2^24.
-
-    On a CPU a product with a triangular matrix is several times faster than `cumsum`, and as exact.
-    """
-    if not backend.on_cpu():
-        return jnp.cumsum(counts, dtype=jnp.int32)
-    width = min(len(counts), 32)
-    rows = jnp.pad(counts, (0, -len(counts) % width)).reshape(-1, width).astype(jnp.float32)
-    if len(rows) > 1:
-        totals = jnp.sum(rows, axis=1)
-        rows += jnp.where(np.arange(width)[None] == 0, (running_count(totals) - totals)[:, None], 0)
-    sums = jnp.matmul(rows, np.tri(width, dtype=np.float32).T, precision="highest")
-    return sums.ravel()[: len(counts)].astype(jnp.int32)
-
-
-def first_indices(holds: Array, count: int) -> Array:
-    """The first `count` indices at which `holds`; an index past the end for each that is missing."""
-    # Find each one's row, then its column.
-    width = math.isqrt(len(holds))
-    ranks = jnp.pad(running_count(holds), (0, -len(holds) % width), mode="edge").reshape(-1, width)
-    wanted = jnp.arange(count)[:, None]
-    row = jnp.sum(ranks[None, :, -1] <= wanted, axis=1, dtype=jnp.int32)
-    return width * row + jnp.sum(ranks[row] <= wanted, axis=1, dtype=jnp.int32)
 
 
 @custom_vmap

@@ -96,7 +96,7 @@ def fit_proposal(
     def log_proposal(params: PyTree, draws: PyTree) -> Array:
         proposal = proposal_fn(params)
         values = log_densities(lambda x: adapter.log_density(proposal, x), draws)
-        return no_gradient(values, adapter.support(proposal), _MOVING_SUPPORT)
+        return no_gradient(values, adapter.edges(proposal), _MOVING_SUPPORT)
 
     def step(carry: tuple[PyTree, Any], step_key: Array) -> tuple[tuple[PyTree, Any], tuple[Array, Array]]:
         params, state = carry

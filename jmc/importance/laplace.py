@@ -14,9 +14,8 @@ from jax.typing import ArrayLike
 from jmc.core.arguments import scalar_valued
 from jmc.core.averages import rounding
 from jmc.core.status import Status, flag
-from jmc.core.steps import graft
 from jmc.core.tally import nonzero
-from jmc.core.tracing import compiled, detached
+from jmc.core.tracing import compiled, detached, graft
 from jmc.core.trees import PyTree, invalidate, ravel, select
 from jmc.importance.proposals import EllipticalProposal, check_df
 

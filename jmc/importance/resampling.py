@@ -14,6 +14,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jmc.core import backend
+from jmc.core.indexing import last_where
 
 
 class Positions(NamedTuple):
@@ -59,7 +60,7 @@ def resample_indices(key: Array, log_weights: Array, size: int, method: str) -> 
     total = jnp.sum(weights)
     indices = METHODS[method](key, weights * (size / total), size)
     # Rounding can leave the expected counts a hair short of `size`. A point in that gap goes to the heaviest.
-    heaviest = jnp.max(jnp.where(weights == 1, jnp.arange(weights.size, dtype=jnp.int32), 0))
+    heaviest = last_where(weights == 1)
     indices = jnp.where(indices < weights.size, indices, heaviest)
     return jnp.where(jnp.isfinite(total), indices, -1)
 

@@ -9,8 +9,8 @@ from jax.lax import stop_gradient
 
 from jmc.core.averages import as_table
 from jmc.core.edges import edge_alarm
-from jmc.core.steps import graft
-from jmc.core.tracing import detached, no_gradient
+from jmc.core.indexing import last_where
+from jmc.core.tracing import detached, graft, no_gradient
 from jmc.core.trees import PyTree, select
 from jmc.core.unrolling import mended
 from jmc.distributions import adapter
@@ -18,7 +18,12 @@ from jmc.distributions.adapter import DistributionLike
 
 
 def propose(
-    key: Array, logdensity_fn: Callable[[PyTree], Array], proposal: DistributionLike, size: int
+    key: Array,
+    logdensity_fn: Callable[[PyTree], Array],
+    proposal: DistributionLike,
+    size: int,
+    *,
+    has_alarm: bool = True,
 ) -> tuple[PyTree, Array]:
     """Draws x from the proposal q, and their log-weights log p(x) - log q(x).
 
@@ -26,19 +31,31 @@ def propose(
     """
     draws = detached(lambda: adapter.draw(proposal, key, (size,)))[0]
     log_proposal = jax.vmap(lambda x: adapter.log_density(proposal, x))(draws)
-    return draws, log_densities(logdensity_fn, draws) - stop_gradient(log_proposal)
+    return draws, log_densities(logdensity_fn, draws, has_alarm=has_alarm) - stop_gradient(log_proposal)
 
 
 def log_densities(
-    logdensity_fn: Callable[[PyTree], Array], draws: PyTree, counts: Array | bool = True
+    logdensity_fn: Callable[[PyTree], Array],
+    draws: PyTree,
+    counts: Array | bool = True,
+    *,
+    has_alarm: bool = True,
 ) -> Array:
-    """The log-density of each draw that counts and -inf for the rest. At -inf its derivative is 0."""
+    """The log-density of each draw that counts and -inf for the rest. At -inf its derivative is 0.
+
+    A caller that takes many blocks may turn off `has_alarm`, and add one `hidden_edges` for them all.
+    """
     values = jnp.where(counts, stop_gradient(jax.vmap(logdensity_fn)(draws)), -jnp.inf)
     is_inside = values > -jnp.inf
-    alarm = edge_alarm(
-        lambda x: logdensity_fn(x), jax.vmap(select, (0, 0, None))(is_inside, draws, _one(draws, is_inside))
-    )
-    return graft(values, _differentiable(logdensity_fn, draws, is_inside)[0] + alarm.astype(values.dtype))
+    alarm = hidden_edges(logdensity_fn, draws, values) if has_alarm else 0.0
+    return graft(values, _differentiable(logdensity_fn, draws, is_inside)[0] + alarm)
+
+
+def hidden_edges(logdensity_fn: Callable[[PyTree], Array], draws: PyTree, log_weights: Array) -> Array:
+    """The `edge_alarm` of the draws that have weight."""
+    counts = log_weights > -jnp.inf
+    inside = jax.vmap(select, (0, 0, None))(counts, draws, _one(draws, counts))
+    return edge_alarm(logdensity_fn, inside).astype(log_weights.dtype)
 
 
 def values_on_support(fn: Callable[[PyTree], PyTree], draws: PyTree, log_weights: Array) -> Array:
@@ -50,7 +67,8 @@ def values_on_support(fn: Callable[[PyTree], PyTree], draws: PyTree, log_weights
 
 def _one(draws: PyTree, counts: Array) -> PyTree:
     """A draw that counts, if there is any."""
-    return stop_gradient(jax.tree.map(lambda leaf: leaf[jnp.argmax(counts)], draws))
+    index = last_where(counts)
+    return stop_gradient(jax.tree.map(lambda leaf: leaf[index], draws))
 
 
 def _differentiable(fn: Callable[[PyTree], PyTree], draws: PyTree, counts: Array) -> Array:
@@ -70,7 +88,7 @@ def refuse_moving_support(value: PyTree, proposal: DistributionLike) -> PyTree:
     """Return `value`, but raise if a derivative would have to move the edge of the proposal's support."""
     return no_gradient(
         value,
-        adapter.support(proposal),
+        adapter.edges(proposal),
         "a bound of the proposal's support is being differentiated, but importance sampling holds the "
         "proposal fixed. If the proposal covers the target wherever the bound lies, apply "
         "jax.lax.stop_gradient to the bound; if not, use jmc.expectation with the weight in the integrand",

@@ -12,10 +12,10 @@ from jax.lax import stop_gradient
 from jmc.core.arguments import check_callable, check_size, concrete, require
 from jmc.core.averages import as_table, shaped_like
 from jmc.core.results import Estimate
-from jmc.core.steps import find_steps, graft, refuse_thresholds
+from jmc.core.steps import find_steps, refuse_thresholds
 from jmc.core.streaming import Blocks, block_size, stream
 from jmc.core.tally import Tally
-from jmc.core.tracing import compiled, sampler
+from jmc.core.tracing import compiled, graft, sampler
 from jmc.core.trees import PyTree, as_float, invalidate, replace
 from jmc.distributions import Uniform
 from jmc.distributions.base import Parameter

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.linalg import cho_solve
 
+from jmc.core import backend
 from jmc.core.averages import as_table
 from jmc.core.bounds import flat_like
 from jmc.core.streaming import block_size
@@ -36,8 +37,7 @@ def fitted_correction(
     control_fn, mean = control
     known = flat_like("the mean in control", mean, jax.eval_shape(lambda x: control_fn(x), example))
     largest = block_size(lambda x: (fn(x), control_fn(x)), example)
-    pilot_size = max(min(num_samples // 10, largest), 128, 20 * known.size)
-    pilot_size += -pilot_size % 4
+    pilot_size = backend.even(max(min(num_samples // 10, largest), 128, 20 * known.size))
 
     def fit() -> Array:
         draws = adapter.draw(dist, key, (pilot_size,))

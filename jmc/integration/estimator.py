@@ -79,7 +79,7 @@ class Estimator:
             )
         steps = find_steps(self._everything, self.example)
         self.is_flat, self.is_forced = steps.is_flat, gradient == "pathwise"
-        self.gradient = gradients.choose(gradient, steps, dist, self.example)
+        self.gradient = gradients.choose(gradient, steps, dist)
         self.max_rows = max(block_size(self._everything, self.example) // self.width, 1)
 
     @property
@@ -170,7 +170,7 @@ class Estimator:
 
     def _is_invalid(self, draws: PyTree) -> Array:
         """Whether draws bear the mark of an invalid parameter, which a comparison in `fn` would hide."""
-        if adapter.is_discrete(self.dist) and gradients.has_density(self.dist, self.example):
+        if adapter.is_discrete(self.dist) and adapter.has_density(self.dist):
             # The mark, -1, may be a possible value; but then the draw has no valid density.
             first = jax.tree.map(lambda leaf: leaf[0], draws)
             return ~(adapter.log_density(self.dist, first) > -jnp.inf)

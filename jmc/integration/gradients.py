@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jmc.core.steps import Steps, graft
-from jmc.core.tracing import detached, no_gradient
+from jmc.core.steps import Steps
+from jmc.core.tracing import detached, graft, no_gradient
 from jmc.core.trees import PyTree
 from jmc.distributions import adapter
 from jmc.distributions.adapter import DistributionLike
@@ -22,26 +22,17 @@ T = TypeVar("T")
 GRADIENTS = ("auto", "pathwise", "score")
 
 
-def choose(gradient: str, steps: Steps, dist: DistributionLike, example: PyTree) -> str:
+def choose(gradient: str, steps: Steps, dist: DistributionLike) -> str:
     """The estimator to use, "pathwise" or "score"; "none" if the one called for cannot be had."""
     if gradient == "pathwise" or (
         gradient == "auto" and not steps.in_draw and adapter.is_reparameterized(dist)
     ):
         return "pathwise" if adapter.is_reparameterized(dist) else "none"
-    if has_density(dist, example):
+    if adapter.has_density(dist):
         return "score"
     if gradient == "score":
         raise TypeError("gradient='score' needs a dist with a log_prob method")
     return "none"
-
-
-def has_density(dist: DistributionLike, example: PyTree) -> bool:
-    """Whether `dist` has a `log_prob` that works."""
-    try:
-        jax.eval_shape(lambda x: adapter.log_density(dist, x), example)
-    except (AttributeError, NotImplementedError, TypeError):
-        return False
-    return True
 
 
 def scores(dist: DistributionLike, draws: PyTree) -> Array:
@@ -57,7 +48,7 @@ def guard(choice: str, dist: DistributionLike) -> Callable[[T], T]:
     if choice == "score":
         return lambda value: no_gradient(
             value,
-            adapter.support(dist),
+            adapter.edges(dist),
             "a bound of dist's support is being differentiated, and the score function, which a step in fn "
             "or a discrete draw calls for, cannot see it move. If fn is continuous pass gradient='pathwise'; "
             "otherwise use jmc.integrate, which is differentiable in its limits",

@@ -58,8 +58,7 @@ def running_expectation(
     estimator = Estimator(key, fn, dist, num_samples, method, control)
     ends = _log_spaced(-(-32 // estimator.width), estimator.num_rows, check_size("num_points", num_points))
     # A block never straddles a point, so each point wastes part of one.
-    size = min(estimator.max_rows, -(-estimator.num_rows // len(ends)))
-    size += -size % 4
+    size = backend.even(min(estimator.max_rows, -(-estimator.num_rows // len(ends))))
     lengths = np.diff(ends, prepend=0)
     last_blocks = np.cumsum(-(-lengths // size)) - 1
     first_blocks = np.concatenate([[0], last_blocks[:-1] + 1])

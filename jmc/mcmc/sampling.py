@@ -13,8 +13,8 @@ from jmc.core.arguments import check_callable, check_size
 from jmc.core.batching import fitting_batch_size, map_in_batches
 from jmc.core.edges import edge_alarm
 from jmc.core.status import Status, flag, union
-from jmc.core.steps import graft, refuse_thresholds
-from jmc.core.tracing import detached, sampler
+from jmc.core.steps import refuse_thresholds
+from jmc.core.tracing import detached, graft, sampler
 from jmc.core.trees import PyTree, invalidate, replace
 from jmc.mcmc import starts
 from jmc.mcmc.chains import Chains

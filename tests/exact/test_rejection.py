@@ -10,9 +10,9 @@ from scipy import special, stats
 
 import jmc
 from jmc import Status
+from jmc.core.indexing import last_where, running_count
 from jmc.distributions import Exponential, Laplace, Normal, Poisson, Uniform, from_inverse_cdf
 from jmc.exact.bound import MARGIN, find_bound
-from jmc.exact.rounds import first_indices, running_count
 
 LOG_BOUND = math.log(2) + 0.5
 
@@ -249,10 +249,9 @@ def test_normal_tails(key, dtype):
 @pytest.mark.parametrize("size", [5, 1057])
 def test_counting_and_finding_agree_with_numpy(size):
     holds = np.random.default_rng(0).random(size) < 0.3
-    counts, indices = jax.jit(lambda holds: (running_count(holds), first_indices(holds, size)))(holds)
+    counts, last = jax.jit(lambda holds: (running_count(holds), last_where(holds)))(holds)
     np.testing.assert_array_equal(counts, np.cumsum(holds))
-    np.testing.assert_array_equal(indices[: holds.sum()], np.flatnonzero(holds))
-    assert np.all(indices[holds.sum() :] >= size)
+    assert last == np.flatnonzero(holds)[-1]
 
 
 @pytest.mark.parametrize(
