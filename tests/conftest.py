@@ -1,3 +1,4 @@
+import gc
 import os
 import pathlib
 import tempfile
@@ -17,10 +18,15 @@ def pytest_addoption(parser):
 def pytest_configure(config):
     """Compiling is most of the suite's time. The workers and subprocesses inherit these savings."""
     config.addinivalue_line("markers", "heavy: runs for long enough to repay LLVM's optimisation")
+    gc.freeze()
+    gc.set_threshold(200_000, 50, 100)  # tracing makes millions of short-lived objects
     if hasattr(config, "workerinput"):
         return
-    if jax.__version_info__ < (0, 11) and not config.getoption("optimized"):
-        os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")  # twice as quick
+    if not config.getoption("optimized"):
+        flags = "--xla_cpu_parallel_codegen_split_count=1"  # the other core has tests of its own
+        if jax.__version_info__ < (0, 11):
+            flags += " --xla_cpu_use_fusion_emitters=false"  # twice as quick
+        os.environ.setdefault("XLA_FLAGS", flags)
     cache = tempfile.TemporaryDirectory(prefix="jmc-compiled-")
     config.add_cleanup(cache.cleanup)
     os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", cache.name)

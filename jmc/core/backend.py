@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.sharding import Mesh
+from jax.typing import ArrayLike
 
 T = TypeVar("T")
 
@@ -30,8 +31,8 @@ def even(size: int) -> int:
     return size + -size % 4
 
 
-def stored(loop_index: Array, compute: Callable[[], T]) -> T:
-    """`compute()`, written to memory once. `loop_index` is any traced integer that is not negative.
+def stored(compute: Callable[[], T]) -> T:
+    """`compute()`, written to memory once.
 
     XLA's CPU compiler would otherwise repeat the work inside each consumer, random bits included, and without
     vector instructions wherever the consumer also gathers. It does not fuse across a conditional.
@@ -40,8 +41,31 @@ def stored(loop_index: Array, compute: Callable[[], T]) -> T:
         return compute()
     compute = jax.jit(compute)
     shapes = jax.eval_shape(compute)
-    result: T = jax.lax.cond(loop_index >= 0, compute, lambda: jax.tree.map(jnp.zeros_like, shapes))
+    result: T = jax.lax.cond(
+        jax.lax.optimization_barrier(True), compute, lambda: jax.tree.map(jnp.zeros_like, shapes)
+    )
     return result
+
+
+def stored_pair(compute: Callable[[], tuple[Array, Array]]) -> tuple[Array, Array]:
+    """Two arrays of uint32 of one shape, `stored` by one loop, so that the work they share is done once.
+
+    A CPU's loop writes one array, so the two travel as the parts of a complex number.
+    """
+    if not on_cpu():
+        return compute()
+    cast = jax.lax.bitcast_convert_type
+    both = stored(lambda: jax.lax.complex(*(cast(words, jnp.float32) for words in compute())))
+    return cast(both.real, jnp.uint32), cast(both.imag, jnp.uint32)
+
+
+def key_at(key: Array, index: ArrayLike) -> Array:
+    """`jax.random.fold_in(key, index)`, for the counter of a loop.
+
+    XLA would hoist each round of the cipher's key schedule out of the loop, and compile it as a kernel.
+    """
+    data, index = jax.lax.optimization_barrier((jax.random.key_data(key), jnp.asarray(index)))
+    return jax.random.fold_in(jax.random.wrap_key_data(data, impl=jax.random.key_impl(key)), index)
 
 
 def flat_mesh(mesh: Mesh) -> Mesh:

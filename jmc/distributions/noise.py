@@ -16,7 +16,13 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
+from jmc.core.backend import even, stored_pair
+
 Shape = tuple[int, ...]
+
+# Arrays of these sizes take two words from each block of the cipher. For fewer the saving is not worth
+# another kernel, and more would leave the cache between the two.
+_PAIRED_SIZES = range(2**12, 2**18 + 1)
 
 # A minimax fit of sqrt(2) erfinv(x) / x as a ratio of polynomials in w = -log(1 - x^2), for w in [0, 22].
 # Its relative error is 1.3e-7.
@@ -46,8 +52,12 @@ def signed_uniform(key: Array, shape: Shape = (), dtype: DTypeLike = float) -> A
 
 def bits(key: Array, shape: Shape = (), dtype: DTypeLike = float) -> Array:
     """Random words as wide as the floats that will be made from them."""
-    is_double = jax.dtypes.canonicalize_dtype(dtype) == jnp.float64
-    return jax.random.bits(key, shape, jnp.uint64 if is_double else jnp.uint32)
+    size = math.prod(shape)
+    if not (_has_pairs(key, dtype) and size in _PAIRED_SIZES):
+        is_double = jax.dtypes.canonicalize_dtype(dtype) == jnp.float64
+        return jax.random.bits(key, shape, jnp.uint64 if is_double else jnp.uint32)
+    halves = stored_pair(lambda: bit_pairs(key, (even(-(-size // 2)),), dtype))
+    return jnp.concatenate(halves)[:size].reshape(shape)
 
 
 def bit_pairs(key: Array, shape: Shape = (), dtype: DTypeLike = float) -> tuple[Array, Array]:
@@ -56,14 +66,15 @@ def bit_pairs(key: Array, shape: Shape = (), dtype: DTypeLike = float) -> tuple[
     JAX's generators are block ciphers. `bits` folds each block into one word, while `split` hands over two or
     more, so reading keys as data halves both the work and the time to compile it.
     """
-    if (
-        jax.dtypes.canonicalize_dtype(dtype) == jnp.float32
-        and jax.eval_shape(jax.random.key_data, key).size > 1
-    ):
+    if _has_pairs(key, dtype):
         words = jax.random.key_data(jax.random.split(key, math.prod(shape)))
         return words[:, 0].reshape(shape), words[:, 1].reshape(shape)
     words = bits(key, (2, *shape), dtype)
     return words[0], words[1]
+
+
+def _has_pairs(key: Array, dtype: DTypeLike) -> bool:
+    return bool(jax.dtypes.canonicalize_dtype(dtype) == jnp.float32 and jax.random.key_data(key).size == 2)
 
 
 def fine_uniform(key: Array, shape: Shape = (), dtype: DTypeLike = float) -> Array:

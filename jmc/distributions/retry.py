@@ -20,8 +20,7 @@ _MAX_ROUNDS = 512
 def next_key(key: Array) -> Array:
     """A key that is independent of any array of under 2^32 words drawn with `key`.
 
-    XLA compiles a `split` again for each of its uses, and a `fold_in` of a loop's counter as twenty hoisted
-    kernels. A chain of these keys compiles in half the time.
+    XLA compiles a `split` again for each of its uses. A chain of these keys compiles in half the time.
     """
     return jax.random.fold_in(key, 2**32 - 1)
 

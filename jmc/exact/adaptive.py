@@ -149,7 +149,7 @@ def _sample(
             table = tabulate(hull)
         else:
             table = jax.lax.cond(in_any_run(is_stale), lambda: tabulate(hull), lambda: state.table)
-        verdicts, tested = _round(key, index, evaluate, hull, table, block, num_tests)
+        verdicts, tested = _round(key, evaluate, hull, table, block, num_tests)
         tested = tested._replace(height=jnp.where(is_running, tested.height, jnp.nan))
         closer = _refined(hull, tested, min(num_tests // 4, 16))
         if is_long:
@@ -173,7 +173,6 @@ def _sample(
 
 def _round(
     key: Array,
-    index: Array,
     evaluate: Callable[[Array], Points],
     hull: Envelope,
     table: Table,
@@ -185,9 +184,9 @@ def _round(
     The doubtful proposals fall at geometric gaps among the sure ones. So the block is filled with sure draws,
     and the doubtful ones that pass are written over them. Nothing has to be searched for or moved up.
     """
-    words = stored(index, lambda: noise.bits(key, (2 * block + 4 * num_tests,), hull.low.dtype))
-    sure_words, test_words = words[: 2 * block].reshape(2, block), words[2 * block :].reshape(4, num_tests)
-    draws = table.sure_draws(*sure_words)
+    first, second = stored(lambda: noise.bits(key, (2, block + 2 * num_tests), hull.low.dtype))
+    draws = table.sure_draws(first[:block], second[:block])
+    test_words = jnp.concatenate([first[block:], second[block:]]).reshape(4, num_tests)
 
     x, piece, height = table.doubtful_proposals(test_words[:3])
     is_real = ~jnp.isnan(height)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jmc.core.backend import key_at
 from jmc.core.status import Status, flag
 from jmc.core.trees import PyTree, expand, select
 from jmc.distributions import adapter, noise
@@ -80,7 +81,7 @@ def find_bound(
 
     def climb(carry: tuple[Array, Any]) -> tuple[Array, Any]:
         count, (ratio, x, height, step) = carry
-        scale_key, move_key = jax.random.split(jax.random.fold_in(climb_key, count))
+        scale_key, move_key = jax.random.split(key_at(climb_key, count))
         starts, steps = jax.tree.map(lambda leaf: jnp.concatenate([leaf] * TRIES), (x, step))
         u = noise.uniform(scale_key, steps.shape, steps.dtype)
         steps = jnp.where(is_led, steps, steps * jnp.exp2(8 * u - 5))

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jmc.core.backend import stored
 from jmc.core.indexing import look_up, running_count
 from jmc.distributions import noise
 from jmc.exact.envelope import Pieces
@@ -90,7 +91,8 @@ class Table(NamedTuple):
 
     def _place(self, piece: Array, words: Array) -> Array:
         span, summit, scale = (look_up(column, piece) for column in (self.span, self.summit, self.scale))
-        return summit + scale * jnp.log1p(noise.uniform_from(words) * span)
+        fall = stored(lambda: noise.uniform_from(words) * span)
+        return summit + scale * stored(lambda: jnp.log1p(fall))
 
 
 class Parts(NamedTuple):

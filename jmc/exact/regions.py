@@ -107,7 +107,7 @@ def restricted_sample(
         return verdict
 
     def play(key: Array, index: Array, *_: object) -> tuple[Round, None]:
-        x = stored(index, lambda: adapter.draw(dist, key, (size,)))
+        x = stored(lambda: adapter.draw(dist, key, (size,)))
         is_invalid = any_leaf(jnp.isnan, x)
         if has_density and not all(jnp.issubdtype(leaf.dtype, jnp.floating) for leaf in jax.tree.leaves(x)):
             # An integer has no NaN, so an invalid distribution shows only in its density.
@@ -153,7 +153,7 @@ def normal_tail_sample(key: Array, low: ArrayLike, *, num_samples: int) -> Draws
     rate, size = jnp.maximum(start, 1.0), block_size(start, num_samples, None)
 
     def play(key: Array, index: Array, *_: object) -> tuple[Round, None]:
-        e = stored(index, lambda: noise.exponential(key, (2, size), start.dtype))
+        e = stored(lambda: noise.exponential(key, (2, size), start.dtype))
         is_accepted = jnp.square((start - rate) + e[0] / rate) / 2 <= e[1]
         return Round(start + e[0] / rate, is_accepted, size, jnp.int32(0)), None
 

@@ -119,9 +119,9 @@ def _round(
 ) -> Round:
     """Propose a block, accept what lies under the target, and check that squeeze <= target <= envelope."""
     draw_key, height_key = jax.random.split(key)
-    x = stored(index, lambda: adapter.draw(proposal, draw_key, (size,)))
+    x = stored(lambda: adapter.draw(proposal, draw_key, (size,)))
     log_q = jax.vmap(lambda point: adapter.log_density(proposal, point))(x)
-    depth = stored(index, lambda: noise.exponential(height_key, (size,), jnp.result_type(log_q, jnp.float32)))
+    depth = stored(lambda: noise.exponential(height_key, (size,), jnp.result_type(log_q, jnp.float32)))
 
     def is_under(height: Array) -> Array:
         return (height - log_bound) - log_q > -depth
@@ -133,10 +133,10 @@ def _round(
     if squeeze is None:
         height, num_evaluations = jax.vmap(logdensity)(x), size
     else:
-        lower = stored(index, lambda: jax.vmap(squeeze)(x))
+        lower = stored(lambda: jax.vmap(squeeze)(x))
         # Where a squeeze is too high it may accept everything, so some of what it accepts is evaluated too.
         is_audited = jnp.arange(size) < jnp.where(index == 0, max(size // 16, 8), size // 256 + 1)
-        is_needed = stored(index, lambda: ~is_under(lower) | is_over_envelope(lower) | is_audited)
+        is_needed = stored(lambda: ~is_under(lower) | is_over_envelope(lower) | is_audited)
         height, num_evaluations = _evaluate_where(is_needed, logdensity, x, lower)
 
     flags = flag(is_over_envelope(height), Status.BOUND_VIOLATED) | flag(

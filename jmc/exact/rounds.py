@@ -11,7 +11,7 @@ from jax.custom_batching import custom_vmap
 
 from jmc.core import backend
 from jmc.core.arguments import check_size
-from jmc.core.backend import stored
+from jmc.core.backend import key_at, stored
 from jmc.core.indexing import IN_RANGE, running_count
 from jmc.core.results import count_array
 from jmc.core.status import Status, flag
@@ -39,7 +39,7 @@ class Round(NamedTuple):
         """Keep what is accepted of the first `allowed` proposals; count the draws, and what they took."""
         capacity, size = jax.tree.leaves(samples)[0].shape[0] - 1, len(self.is_accepted)
         allowed = jnp.minimum(allowed, size).astype(jnp.int32)
-        is_accepted = stored(filled, lambda: self.is_accepted & (jnp.arange(size) < allowed))
+        is_accepted = stored(lambda: self.is_accepted & (jnp.arange(size) < allowed))
         if capacity == 1:
             first = jnp.min(jnp.where(is_accepted, jnp.arange(size, dtype=jnp.int32), size))
             samples = select(first < size, jax.tree.map(lambda x: x[first][None], self.proposals), samples)
@@ -155,7 +155,7 @@ def collect(
     def step(carry: tuple[Array, PyTree, Progress, T]) -> tuple[Array, PyTree, Progress, T]:
         index, samples, progress, state = carry
         runs = is_running(progress)
-        block, state = play(jax.random.fold_in(key, index), index, state, runs)
+        block, state = play(key_at(key, index), index, state, runs)
         allowed = (budget - progress.num_proposals) * runs
         samples, num_kept, num_used = block.append(samples, progress.num_accepted, allowed)
         progress = Progress(

@@ -9,6 +9,7 @@ from jax.typing import ArrayLike
 
 from jmc.core.arguments import check_callable, check_size, scalar_valued
 from jmc.core.averages import make_estimate
+from jmc.core.backend import key_at
 from jmc.core.results import Estimate, count_array
 from jmc.core.steps import refuse_thresholds
 from jmc.core.streaming import Blocks, block_size, stream, zeros_of
@@ -102,7 +103,7 @@ def importance_expectation(
     blocks = Blocks.of(num_samples, block_size(lambda x: (fn(x), logdensity_fn(x)), example))
 
     def weighted_draws(index: ArrayLike, size: int) -> tuple[PyTree, Array]:
-        return propose(jax.random.fold_in(key, index), logdensity_fn, proposal, size, has_alarm=False)
+        return propose(key_at(key, index), logdensity_fn, proposal, size, has_alarm=False)
 
     def block(index: Array) -> Plain | Ratio:
         draws, log_weights = weighted_draws(index, blocks.size)

@@ -12,7 +12,7 @@ from jax.lax import stop_gradient
 
 from jmc.core.arguments import check_callable, check_choice
 from jmc.core.averages import Average, as_table, degrees_of_freedom, make_estimate, rounding
-from jmc.core.backend import stored
+from jmc.core.backend import key_at, stored
 from jmc.core.results import Estimate, count_array
 from jmc.core.status import Status
 from jmc.core.steps import find_steps, refuse_thresholds
@@ -177,7 +177,7 @@ class Estimator:
         return jnp.isnan(sum(jnp.sum(jnp.abs(leaf)) for leaf in jax.tree.leaves(draws)))
 
     def _draw(self, index: Array, first_row: Array, size: int) -> PyTree:
-        key = jax.random.fold_in(self.key, index)
+        key = key_at(self.key, index)
         if self.method == "iid":
             return adapter.draw(self.dist, key, (size,))
         flat = ravel(self.example)[0]
@@ -186,7 +186,7 @@ class Estimator:
         rows = jnp.minimum(rows, min(self.num_rows, MAX_ROWS) - 1)
         design_key = jax.random.fold_in(self.key, _DESIGN)
         patch = Patch(design_key, key, rows, self.num_rows, self.width, flat.size, flat.dtype)
-        points = stored(jax.lax.optimization_barrier(jnp.int32(0)), lambda: DESIGNS[self.method](patch))
+        points = stored(lambda: DESIGNS[self.method](patch))
         points = points.reshape(*self.example.shape, -1)
         return jax.vmap(lambda u: adapter.from_uniforms(self.dist, u), in_axes=-1)(points)
 

@@ -11,6 +11,7 @@ from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jmc.core import backend
+from jmc.core.backend import key_at
 from jmc.core.status import Status
 from jmc.core.trees import PyTree
 from jmc.core.unrolling import unrolled
@@ -106,7 +107,7 @@ class Ensemble:
         """The noise of consecutive steps, with the step axis first and the chain axis last."""
 
         def at(step: Array) -> PyTree:
-            return self.kernel.noise(jax.random.fold_in(self.key, step), self.template, self.num_chains)
+            return self.kernel.noise(key_at(self.key, step), self.template, self.num_chains)
 
         return self.shard(jax.vmap(at)(first_step + jnp.arange(num_steps)), -1)
 

@@ -13,6 +13,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jmc.core.arguments import check_callable, require, scalar_valued
+from jmc.core.backend import key_at
 from jmc.core.status import Status, flag
 from jmc.core.trees import PyTree, any_leaf, as_float
 from jmc.exact.adaptive import adaptive_rejection_sample
@@ -164,7 +165,7 @@ def adaptive_rejection_block(low: ArrayLike = -math.inf, high: ArrayLike = math.
                     return jnp.where(is_due, x.astype(value.dtype), carry[0])
 
                 draws = adaptive_rejection_sample(
-                    jax.random.fold_in(key, index),
+                    key_at(key, index),
                     lambda x: conditional_fn(with_coordinate(x)),
                     num_samples=1,
                     low=lows[index] if jnp.ndim(low) else low,

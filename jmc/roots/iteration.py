@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jmc.core.backend import key_at
 from jmc.core.batching import fitting_batch_size, map_in_batches
 from jmc.core.moments import Total
 from jmc.core.trees import PyTree
@@ -35,7 +36,7 @@ class Path(NamedTuple):
 def key_group(key: Array, index: ArrayLike, size: int) -> Array:
     """The `index`th group of `size` keys. This compiles to one hash, where folding and splitting take two."""
     numbers = jnp.asarray(index, jnp.uint32) * size + jnp.arange(size, dtype=jnp.uint32)
-    return jax.vmap(lambda number: jax.random.fold_in(key, number))(numbers)
+    return jax.vmap(lambda number: key_at(key, number))(numbers)
 
 
 def iterate(
@@ -58,7 +59,7 @@ def iterate(
 
     def step(t: Array, carry: tuple[Path, Total]) -> tuple[Path, Total]:
         (position, state, records), sums = carry
-        y, state = observe(jax.random.fold_in(key, t), position.high, state)
+        y, state = observe(key_at(key, t), position.high, state)
         sums = sums.add(jnp.where(t >= settled, jnp.stack([position.high, y]), 0))
         moved = position.add(gain(t, y).astype(y.dtype))
         x = jnp.clip(moved.high, *box)

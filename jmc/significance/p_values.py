@@ -9,6 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jmc.core.arguments import check_callable, check_choice, check_size, require
+from jmc.core.backend import key_at
 from jmc.core.batching import fitting_batch_size
 from jmc.core.moments import Total
 from jmc.core.results import Result, symmetric_interval
@@ -96,7 +97,7 @@ def monte_carlo_test(
         statistic = evaluate(statistic_fn, data)
 
         def count(totals: Total, index: Array) -> tuple[Total, None]:
-            values = jax.vmap(simulate)(jax.random.split(jax.random.fold_in(key, index), blocks.size))
+            values = jax.vmap(simulate)(jax.random.split(key_at(key, index), blocks.size))
             if tolerance is None:
                 low, high = tie_range(statistic, values, spread(values[:PILOT_SIZE]))
             else:
