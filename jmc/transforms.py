@@ -94,7 +94,7 @@ def multivariate_normal(u: Parameter, mean: Parameter, covariance: Parameter) ->
         raise ValueError(
             f"u must have a last axis of length {dist.mean.size}, as mean has; got shape {u.shape}"
         )
-    return adapter.from_uniforms(dist, u)
+    return dist._from_uniforms(u)
 
 
 def discrete(u: Parameter, probs: Parameter) -> Array:

@@ -18,6 +18,7 @@ def pytest_addoption(parser):
 def pytest_configure(config):
     """Compiling is most of the suite's time. The workers and subprocesses inherit these savings."""
     config.addinivalue_line("markers", "heavy: runs for long enough to repay LLVM's optimisation")
+    config.addinivalue_line("markers", "slow: left out unless asked for with -m slow, as .ci/run does")
     gc.freeze()
     gc.set_threshold(200_000, 50, 100)  # tracing makes millions of short-lived objects
     if hasattr(config, "workerinput"):

@@ -19,6 +19,7 @@ def slack(rate):
     "trial", [trial for trial in all_trials() if trial.quick], ids=lambda trial: trial.name
 )
 @pytest.mark.heavy
+@pytest.mark.slow
 def test_rates(trial):
     coverage, flagged = rates(trial, REPEATS)
     if not trial.sound:

@@ -32,7 +32,12 @@ def test_snippets_run(page, scratch):
     assert "jmc" in namespace
 
 
-@pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=lambda script: script.name)
+def example(script):
+    marks = [pytest.mark.heavy] if script.stem == "shortest_tour" else []
+    return pytest.param(script, id=script.name, marks=marks)
+
+
+@pytest.mark.parametrize("script", [example(script) for script in sorted(ROOT.glob("examples/*.py"))])
 def test_examples_run(script, scratch, capsys, monkeypatch):
     monkeypatch.setattr("sys.argv", [script.name])
     runpy.run_path(str(script), run_name="__main__")

@@ -28,13 +28,18 @@ def main() -> int:
     )
     print("| trial | coverage | false alarms | detection | |\n| --- | --- | --- | --- | --- |")
     misses = 0
-    for trial in all_trials():
+    builds = []
+    for precision in precisions:
+        with jax.enable_x64(precision == "float64"):
+            builds.append(all_trials())
+    for versions in zip(*builds, strict=True):
+        trial = versions[0]
         if options.k.lower() not in trial.name.lower():
             continue
         measured = []
-        for precision in precisions:
+        for precision, version in zip(precisions, versions, strict=True):
             with jax.enable_x64(precision == "float64"):
-                measured.append(rates(trial, options.repeats))
+                measured.append(rates(version, options.repeats))
         jax.clear_caches()
         coverage, flagged = (
             " / ".join(f"{100 * rate:.1f}" for rate in column if rate is not None)

@@ -1,3 +1,6 @@
+import math
+
+import jax
 import jax.numpy as jnp
 
 from benchmarks.calibration.trial import Trial
@@ -8,6 +11,14 @@ from jmc.problems import eight_schools
 
 def normal(x):
     return -0.5 * x**2
+
+
+def geometric(k):
+    return jnp.where(k >= 0, -1.0 * k, -jnp.inf)
+
+
+def hop(key, k):
+    return k + jax.random.randint(key, (), -2, 3)
 
 
 def two_modes(x):
@@ -47,6 +58,11 @@ TRIALS = [
         0.0,
     ),
     Trial(
+        "Metropolis on the integers: geometric mean",
+        mean_of(mcmc.metropolis(geometric, hop), 1, num_samples=2000),
+        1 / math.expm1(1),
+    ),
+    Trial(
         "Gibbs sweep: normal mean",
         mean_of(SWEEP, {"x": 0.0, "y": 0.0}, lambda p: p["y"], num_samples=1000),
         0.0,
@@ -61,6 +77,11 @@ TRIALS = [
     Trial(
         "4 chains with tiny steps",
         mean_of(mcmc.random_walk(normal, 0.05), 0.0, num_samples=1000),
+        sound=False,
+    ),
+    Trial(
+        "256 short chains that remember their start",
+        mean_of(CREEP, 3.0, num_samples=10, num_chains=256),
         sound=False,
     ),
     Trial(

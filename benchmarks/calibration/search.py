@@ -85,6 +85,14 @@ TRIALS = [
         0.9784723,
     ),
     Trial("robbins_monro, 0.8 quantile from indicators", quantile(0.8), stats.norm.ppf(0.8), quick=True),
+    Trial(
+        "robbins_monro, 0.99 quantile in 20,000 steps", quantile(0.99, num_steps=20_000), stats.norm.ppf(0.99)
+    ),
+    Trial(
+        "robbins_monro, 0.99 quantile of a Pareto tail",
+        root(lambda key, x: (jnp.exp(exponential(key) / 3) > x) - 0.01, 3.0, 20_000, low=0.0),
+        100 ** (1 / 3),
+    ),
     Trial("robbins_monro, median at 1e4 with spread 10", quantile(0.5, 1e4, 10.0), 1e4),
     Trial("robbins_monro, two coupled unknowns", root(coupled, np.zeros(2)), TARGET),
     Trial("robbins_monro, wrong sign", quantile(0.8, increasing=True), sound=False),

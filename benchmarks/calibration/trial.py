@@ -5,9 +5,11 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 import jmc
+from jmc.core.trees import is_float
 
 COVERAGE = (0.93, 0.97)
 MAX_FALSE_ALARMS = 0.02
@@ -37,6 +39,8 @@ def rates(trial: Trial, repeats: int, seed: int = 0) -> tuple[float | None, floa
 
     def once(key: jax.Array) -> tuple[Any, jax.Array]:
         result = trial.run(key)
+        floats = {leaf.dtype for leaf in jax.tree.leaves(result) if is_float(leaf)}
+        assert floats == {jnp.result_type(float)}, f"{trial.name} ran in {floats}"
         covered = trial.covers(result) if trial.covers else None
         if trial.answer is not None:
             low, high = result.interval(0.95)

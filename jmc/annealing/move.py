@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jmc.core.arguments import check_callable, check_key
+from jmc.core.arguments import check_key, check_move
+from jmc.core.positions import as_position
 from jmc.core.trees import PyTree
 from jmc.distributions.noise import bits
 
@@ -50,24 +51,16 @@ class Move:
 
     def __call__(self, key: Array, position: PyTree) -> PyTree:
         """Propose one position, as at the first temperature."""
-        position = as_arrays(position)
+        position = as_position(position)
         move = self.bind(position)
         return move.restore(move.propose(check_key(key), move.store(position))[0])
-
-
-def as_arrays(position: PyTree) -> PyTree:
-    """Convert every leaf to a strongly typed array, concrete if it was."""
-    with jax.ensure_compile_time_eval():
-        return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), position)
 
 
 def bind(move: Callable[[Array, PyTree], Any], start: PyTree) -> BoundMove:
     """Bind a built-in move, or a `move(key, position)` that gives a position or (position, rise)."""
     if isinstance(move, Move):
         return move.bind(start)
-    check_callable("move", move)
-    if getattr(move, "__module__", None) == "jmc.annealing.moves":
-        raise TypeError(f"move must be built by a call: jmc.moves.{move.__name__}()")
+    check_move(move)
 
     def apply(key: Array, position: PyTree, cooling: Array) -> tuple[PyTree, Array | None]:
         output, rise = move(key, position), None

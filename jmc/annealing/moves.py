@@ -14,6 +14,7 @@ from jmc.annealing.move import BoundMove, Move
 from jmc.core.arguments import concrete, require
 from jmc.core.bounds import flat_bounds, flat_like
 from jmc.core.indexing import look_up
+from jmc.core.positions import continuous
 from jmc.core.tracing import no_gradient
 from jmc.core.trees import PyTree, ravel
 from jmc.distributions.noise import normal_from, uniform_from
@@ -28,8 +29,6 @@ def _index(word: Array, count: int) -> Array:
 def _check_array(position: PyTree, move: str) -> None:
     if not isinstance(position, Array):
         raise TypeError(f"initial_position must be one array for {move}; got {type(position).__name__}")
-    if not position.size:
-        raise ValueError(f"initial_position must not be empty for {move}")
 
 
 def _admit(holds: Callable[..., Any], requirement: str, *arrays: Array) -> Any:
@@ -159,10 +158,8 @@ def gaussian(scale: PyTree = None, low: PyTree = -math.inf, high: PyTree = math.
 
 
 def _bind_gaussian(scale: PyTree, low: PyTree, high: PyTree, start: PyTree) -> BoundMove:
-    if not all(jnp.issubdtype(leaf.dtype, jnp.floating) for leaf in jax.tree.leaves(start)):
-        raise TypeError("initial_position must hold floats for gaussian; write 1.0, not 1")
     with jax.ensure_compile_time_eval():
-        origin, unravel = ravel(start)
+        origin, unravel = ravel(continuous(start, "gaussian", "a move of your own"))
     d, dtype, (lower, upper) = origin.size, origin.dtype, flat_bounds(low, high, start)
     widest = jnp.where(jnp.isfinite(upper - lower), (upper - lower) / 4, 1)
     if scale is not None:

@@ -9,12 +9,13 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jmc.annealing.cooling import cool, count_blocks
-from jmc.annealing.move import as_arrays, bind
+from jmc.annealing.move import bind
 from jmc.annealing.pilot import calibrate
 from jmc.annealing.results import Optimum
 from jmc.annealing.walk import Point
 from jmc.core.arguments import check_size, scalar_valued
 from jmc.core.batching import fitting_batch_size, map_in_batches
+from jmc.core.positions import as_position
 from jmc.core.schedule import as_schedule, check_steps
 from jmc.core.status import Status, flag
 from jmc.core.tracing import detached, sampler
@@ -68,7 +69,7 @@ def anneal(
     num_steps = check_steps(num_steps, trace_every)
     runs = 1 if num_runs is None else check_size("num_runs", num_runs)
     given = None if temperature is None else as_schedule("temperature", temperature)
-    position = as_arrays(initial_position)
+    position = as_position(initial_position)
     mover = bind(move, position)
     stored = mover.store(position)
 

@@ -1,5 +1,6 @@
 """Checks of what is known at trace time. Every error names the argument."""
 
+import inspect
 import operator
 from collections.abc import Callable, Collection
 from typing import Any
@@ -52,11 +53,30 @@ def check_choice(name: str, value: Any, choices: Collection[str]) -> None:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}")
 
 
-def check_callable(name: str, fn: Any) -> None:
-    """Require `fn` to be a function."""
+def check_callable(name: str, fn: Any, arguments: str = "x") -> None:
+    """Require `fn` to be a function that takes these `arguments`, as far as its signature tells."""
     if not callable(fn):
         hint = "; pass its log_prob method" if hasattr(fn, "log_prob") else ""
         raise TypeError(f"{name} must be a function; got {type(fn).__name__}{hint}")
+    try:
+        signature = inspect.signature(fn, follow_wrapped=False)
+    except (TypeError, ValueError):
+        return
+    wanted, names = arguments.split(", "), list(signature.parameters)
+    fits = not (wanted[0] == "key" and names[1:2] == ["key"] and len(wanted) == 2)
+    try:
+        signature.bind(*wanted)
+    except TypeError:
+        fits = False
+    if not fits:
+        raise TypeError(f"{name} must be a function of ({arguments}); got one of ({', '.join(names)})")
+
+
+def check_move(move: Any) -> None:
+    """Require `move` to propose a position, given a key and the present one."""
+    if inspect.isfunction(move) and move.__module__ == "jmc.annealing.moves":
+        raise TypeError(f"move must be built by a call: jmc.moves.{move.__name__}()")
+    check_callable("move", move, "key, position")
 
 
 def check_key(key: Any) -> Array:
@@ -77,7 +97,13 @@ def scalar_valued(name: str, fn: Callable[..., Any]) -> Callable[..., Array]:
     check_callable(name, fn)
 
     def checked(*args: Any) -> Array:
-        value = fn(*args)
+        try:
+            value = fn(*args)
+        except jax.errors.TracerArrayConversionError as error:
+            error.add_note(
+                f"JAX traces {name}: use jax.numpy in it, and jnp.asarray on tables that it indexes."
+            )
+            raise
         if not isinstance(value, Array | np.ndarray | np.number | float | int):
             raise TypeError(f"{name} must return one number; got {type(value).__name__}")
         if np.shape(value) != ():

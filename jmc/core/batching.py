@@ -44,7 +44,7 @@ def replicate(
     >>> jmc.replicate(lambda key: jax.random.normal(key, (3,)), jax.random.key(0), 1000).shape
     (1000, 3)
     """
-    check_callable("fn", fn)
+    check_callable("fn", fn, "key")
     check_key(key)
     num_runs = check_size("num_runs", num_runs)
     require(

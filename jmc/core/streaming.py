@@ -63,7 +63,7 @@ def stream(summarise: Callable[[Array], T], num_blocks: int) -> T:
     """Merge `summarise(0)`, `summarise(1)` and so on, each a pytree of `Tally`s and `Extremes`.
 
     Derivatives come from a second pass. Given the merged result, each block's part in them stands alone, so
-    reverse mode keeps nothing of a block and draws it again.
+    reverse mode keeps only a block's number, and draws it again.
     """
     if num_blocks == 1:
         return summarise(jnp.uint32(0))
@@ -72,6 +72,7 @@ def stream(summarise: Callable[[Array], T], num_blocks: int) -> T:
     def step(so_far: T, index: Array) -> tuple[T, None]:
         return merged(so_far, block(index)), None
 
+    total: T
     total, inputs = detached(
         lambda: jax.lax.scan(step, emptied(jax.eval_shape(block, indices[0])), indices)[0]
     )

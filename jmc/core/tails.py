@@ -1,5 +1,6 @@
 """Whether the largest terms of a sum leave its standard error any meaning."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -108,7 +109,7 @@ class Extremes:
         is_suspect = matters & (freedom < length / 4)
 
         def judge(sizes: Array, length: Array) -> Array:
-            return _judge(jax.lax.top_k(sizes, self.tail_size + 1)[0], length, max_shape)
+            return jnp.asarray(_judge(jax.lax.top_k(sizes, self.tail_size + 1)[0], length, max_shape))
 
         return _where_suspect(judge, is_suspect, self.sizes, jnp.broadcast_to(length, is_suspect.shape))
 
@@ -119,6 +120,7 @@ def carriers(sizes: Array) -> Array:
     return jnp.sum(sizes, axis=-1) ** 2 / jnp.sum(sizes**2, axis=-1)
 
 
+@functools.partial(jax.jit, static_argnums=2)
 def _judge(top: Array, length: Array, max_shape: float) -> Array:
     """The flags of one sum, given its largest terms in falling order."""
     # Terms far below the tenth largest are the body, not the tail. Fitted together with it, they would make

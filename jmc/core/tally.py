@@ -7,7 +7,7 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from jmc.core.moments import Total
-from jmc.core.tracing import graft
+from jmc.core.tracing import fused, graft
 from jmc.core.trees import pytree, replace, select
 
 
@@ -34,6 +34,7 @@ class Tally:
     unit: Array
 
     @staticmethod
+    @fused
     def of(values: Array, log_weights: Array | None = None, is_real: Array | None = None) -> "Tally":
         """Summarise one block.
 
@@ -64,6 +65,7 @@ class Tally:
         zeros: Tally = jax.tree.map(jnp.zeros_like, self)
         return replace(zeros, log_scale=zeros.log_scale + np.finfo(zeros.log_scale.dtype).min)
 
+    @fused
     def merge(self, other: "Tally") -> "Tally":
         """Both streams together, by the pairwise update of Chan, Golub and LeVeque (1983)."""
         log_scale = jnp.maximum(self.log_scale, other.log_scale)

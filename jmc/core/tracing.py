@@ -26,6 +26,11 @@ def compiled(fn: Callable[..., T], *arrays: PyTree) -> T:
     return result
 
 
+def fused(fn: F) -> F:
+    """Decorate a function of arrays: it is traced once for each shape, and runs eagerly as one program."""
+    return cast(F, jax.jit(fn, inline=True))
+
+
 def sampler(fn: F) -> F:
     """Decorate a public function of a key: check the key, make it typed, and run as one program.
 
@@ -75,7 +80,20 @@ def graft(value: Array, carrier: Array) -> Array:
 
 @graft.defjvp
 def _graft_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
-    return graft(*primals), tangents[1]
+    return with_its_rule(graft)(*primals), tangents[1]
+
+
+def with_its_rule(fn: F) -> F:
+    """A function with a derivative rule of its own, as that rule must call it for second derivatives to hold.
+
+    Before 0.12, JAX inlines such a call when it differentiates a `scan` in reverse, and so loses the rule. It
+    leaves a checkpoint whole, once it has taken off the outermost.
+    """
+    if jax.__version_info__ >= (0, 12):
+        return fn
+    return cast(
+        F, jax.checkpoint(jax.checkpoint(lambda *args: fn(*args), prevent_cse=False), prevent_cse=False)
+    )
 
 
 def score_weight(logdensity: Array) -> Array:

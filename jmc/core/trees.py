@@ -89,6 +89,11 @@ def any_leaf(predicate: Callable[..., Array], *trees: PyTree) -> Array:
     return jnp.any(jnp.array(flags, dtype=bool))
 
 
+def is_float(array: Any) -> bool:
+    """Whether an array, or the description of one, holds real floating-point numbers."""
+    return bool(jnp.issubdtype(array.dtype, jnp.floating))
+
+
 def as_float(tree: PyTree) -> PyTree:
     """Convert every leaf to a strongly typed array of at least float32."""
 

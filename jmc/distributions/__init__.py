@@ -4,6 +4,7 @@ from jmc.distributions.discrete import Bernoulli, Categorical
 from jmc.distributions.elementary import Exponential, Uniform
 from jmc.distributions.gamma import Beta, ChiSquared, Gamma
 from jmc.distributions.inverse_cdf import from_inverse_cdf
+from jmc.distributions.joint import Joint
 from jmc.distributions.logdensity import from_logdensity
 from jmc.distributions.mixture import Mixture
 from jmc.distributions.multivariate import MultivariateNormal, MultivariateStudentT
@@ -20,6 +21,7 @@ __all__ = [
     "ChiSquared",
     "Exponential",
     "Gamma",
+    "Joint",
     "Laplace",
     "Mixture",
     "MultivariateNormal",

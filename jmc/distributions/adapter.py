@@ -10,7 +10,7 @@ from jax import Array
 from jax.scipy.special import ndtri
 from jax.typing import ArrayLike
 
-from jmc.core.trees import PyTree, expand
+from jmc.core.trees import PyTree, expand, is_float
 
 # Anything with `sample` and `log_prob`. Other libraries share no base class with ours.
 DistributionLike: TypeAlias = Any
@@ -42,8 +42,11 @@ def check_distribution(name: str, dist: DistributionLike, *methods: str) -> None
         raise TypeError(f"{name} must be a distribution, not the class {dist.__name__}; call it")
     for method in ("sample", *methods):
         if not callable(getattr(dist, method, None)):
+            hint = "; for independent parts use jmc.distributions.Joint" * isinstance(
+                dist, dict | list | tuple
+            )
             raise TypeError(
-                f"{name} must be a distribution with a {method} method; got {type(dist).__name__}"
+                f"{name} must be a distribution with a {method} method; got {type(dist).__name__}{hint}"
             )
 
 
@@ -83,14 +86,14 @@ def log_prob(dist: DistributionLike, x: PyTree) -> Array:
     return value
 
 
-def from_uniforms(dist: DistributionLike, u: Array) -> Array:
+def from_uniforms(dist: DistributionLike, u: PyTree) -> PyTree:
     """Map independent uniforms on (0, 1), shaped like one draw, to one draw.
 
     Raises:
         TypeError: If `dist` has no inverse CDF and is not a multivariate normal.
     """
     if hasattr(dist, "_from_uniforms"):
-        return jnp.asarray(dist._from_uniforms(u))
+        return dist._from_uniforms(u)
     names = _classes(dist, "numpyro") | _classes(dist, "distrax") | _classes(dist, "tensorflow_probability")
     if any(name.startswith("MultivariateNormal") for name in names):
         is_numpyro = bool(_classes(dist, "numpyro"))
@@ -141,7 +144,12 @@ def is_discrete(dist: DistributionLike) -> bool:
     """Whether draws are whole numbers, which TFP stores as floats."""
     if "DiscreteDistributionMixin" in _classes(dist, "tensorflow_probability"):
         return True
-    return not any(jnp.issubdtype(leaf.dtype, jnp.floating) for leaf in jax.tree.leaves(draw_type(dist)))
+    return not any(map(is_float, jax.tree.leaves(draw_type(dist))))
+
+
+def has_integers(dist: DistributionLike) -> bool:
+    """Whether any part of a draw is of a type that has no NaN."""
+    return not all(map(is_float, jax.tree.leaves(draw_type(dist))))
 
 
 def support(dist: DistributionLike) -> tuple[ArrayLike, ArrayLike]:

@@ -15,7 +15,8 @@ from jax.typing import ArrayLike
 
 from jmc.core.arguments import check_key, check_size, concrete, require
 from jmc.core.results import brief
-from jmc.core.trees import assign
+from jmc.core.tracing import each_run
+from jmc.core.trees import PyTree, assign
 
 F = TypeVar("F", bound=Callable[..., Any])
 SampleShape: TypeAlias = int | Sequence[int]
@@ -111,11 +112,6 @@ class TwoTailed(Distribution):
         return self._quantile(1 - p, p)
 
 
-def fused(method: F) -> F:
-    """Compile a method as one program, where an eager call would compile each operation apart."""
-    return cast(F, jax.jit(method, inline=True))
-
-
 def fused_sampler(method: F) -> F:
     """As `fused`, for `sample`, whose shape is static."""
     program = jax.jit(method, static_argnums=2, inline=True)
@@ -169,6 +165,23 @@ def check_shape(sample_shape: SampleShape) -> tuple[int, ...]:
     """`sample_shape` as a tuple; one integer stands for that many draws."""
     sizes = sample_shape if isinstance(sample_shape, Sequence) else (sample_shape,)
     return tuple(check_size("sample_shape", size, minimum=0) for size in sizes)
+
+
+def each_draw(fn: Callable[[PyTree], Array], one: PyTree, x: PyTree) -> Array:
+    """Apply a function of one draw, which is shaped like `one`, over any leading axes of `x`."""
+    wanted = jax.tree.map(jnp.shape, one)
+    try:
+        x = jax.tree.map(lambda _, leaf: jnp.asarray(leaf), one, x)
+    except ValueError:
+        raise ValueError(
+            f"x must have the structure of a draw, {wanted}; got {jax.tree.structure(x)}"
+        ) from None
+    leaves, first = jax.tree.leaves(x), jax.tree.leaves(one)[0]
+    leading = leaves[0].shape[: leaves[0].ndim - first.ndim]
+    if [leaf.shape for leaf in leaves] != [leading + leaf.shape for leaf in jax.tree.leaves(one)]:
+        given = jax.tree.map(jnp.shape, x)
+        raise ValueError(f"x must end in the shape of one draw, {wanted}; got shape {given}")
+    return each_run(fn, len(leading))(x)
 
 
 def float_dtype(*values: ArrayLike) -> Any:

@@ -10,6 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jmc.core.arguments import check_key, require
+from jmc.core.tracing import fused
 from jmc.core.trees import assign, pytree
 from jmc.distributions import noise
 from jmc.distributions.base import (
@@ -22,7 +23,6 @@ from jmc.distributions.base import (
     aligned,
     check_shape,
     checked_floats,
-    fused,
     fused_sampler,
     nan_unless,
     probability,

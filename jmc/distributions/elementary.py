@@ -8,6 +8,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jmc.core.arguments import require
+from jmc.core.tracing import fused
 from jmc.core.trees import pytree
 from jmc.distributions import noise
 from jmc.distributions.base import (
@@ -18,7 +19,6 @@ from jmc.distributions.base import (
     Parameter,
     SampleShape,
     clamp,
-    fused,
     fused_sampler,
     nan_unless,
     probability,

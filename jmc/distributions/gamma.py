@@ -11,6 +11,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jmc.core.arguments import concrete
+from jmc.core.tracing import fused, with_its_rule
 from jmc.core.trees import pytree
 from jmc.distributions import incomplete, noise
 from jmc.distributions.base import (
@@ -21,7 +22,6 @@ from jmc.distributions.base import (
     TwoTailed,
     aligned,
     clamp,
-    fused,
     nan_unless,
     staying_concrete,
     unless_nan,
@@ -85,7 +85,7 @@ def _reparameterized(draws: Array, a: Array) -> Array:
 
 @_reparameterized.defjvp
 def _reparameterized_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
-    x, a = _reparameterized(*primals), primals[1]
+    x, a = with_its_rule(_reparameterized)(*primals), primals[1]
     if is_double(x):
         return x, x * (1 / a + incomplete.drift(GAMMA, jnp.log(x / a), (a,), 0)) * tangents[1]
     ratio = x / a

@@ -19,6 +19,7 @@ import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
+from jmc.core.tracing import with_its_rule
 from jmc.distributions.base import clamp, nan_unless, unless_nan
 from jmc.distributions.noise import horner
 from jmc.distributions.special import LOG_ROOT_TWO_PI, is_double, stirling_error
@@ -137,7 +138,7 @@ def _solve(law: Law, side: Array, tail: Array, parameters: Parameters) -> Array:
 
 def _solve_jvp(law: Law, primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
     side, _, parameters = primals
-    y = _solve(law, *primals)
+    y = with_its_rule(functools.partial(_solve, law))(*primals)
     change = jnp.zeros_like(y)
     if not isinstance(tangents[1], SymbolicZero):
         change -= side * jnp.exp(-law.log_peak(*parameters) - law.kernel(y, *parameters)) * tangents[1]

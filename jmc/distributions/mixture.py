@@ -21,6 +21,7 @@ from jmc.distributions.base import (
     aligned,
     check_shape,
     clamp,
+    each_draw,
     probability,
 )
 from jmc.distributions.discrete import checked_weights, choose, log_mass, marked, normalized
@@ -88,16 +89,7 @@ class Mixture(Distribution):
 
     def log_prob(self, x: PyTree) -> Array:
         """The log-density of each whole draw; `x` may have leading axes."""
-        one = adapter.draw_type(self.components[0])
-        x = jax.tree.map(lambda _, leaf: jnp.asarray(leaf), one, x)
-        shape, shape_of_one = jax.tree.leaves(x)[0].shape, jax.tree.leaves(one)[0].shape
-        num_leading = len(shape) - len(shape_of_one)
-        if num_leading < 0 or shape[num_leading:] != shape_of_one:
-            raise ValueError(f"x must end in the shape of one draw, {shape_of_one}; got shape {shape}")
-        log_density = self._log_density
-        for _ in range(num_leading):
-            log_density = jax.vmap(log_density)
-        return log_density(x)
+        return each_draw(self._log_density, adapter.draw_type(self.components[0]), x)
 
     def cdf(self, x: ArrayLike) -> Array:
         """P(X <= x), if a draw is one number."""

@@ -14,6 +14,7 @@ from jax.scipy.special import ndtri
 from jax.typing import ArrayLike
 
 from jmc.core.arguments import check_key, concrete, require
+from jmc.core.tracing import fused
 from jmc.core.trees import assign, pytree
 from jmc.distributions import noise
 from jmc.distributions.base import (
@@ -26,7 +27,6 @@ from jmc.distributions.base import (
     check_shape,
     checked_floats,
     clamp,
-    fused,
     fused_sampler,
     nan_unless,
     staying_concrete,

@@ -13,6 +13,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jmc.core.arguments import concrete
+from jmc.core.tracing import fused
 from jmc.core.trees import pytree
 from jmc.distributions import incomplete, noise
 from jmc.distributions.base import (
@@ -21,7 +22,6 @@ from jmc.distributions.base import (
     SampleShape,
     TwoTailed,
     aligned,
-    fused,
     unless_nan,
 )
 from jmc.distributions.bisection import least_integer

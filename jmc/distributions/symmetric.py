@@ -8,6 +8,7 @@ from jax import Array
 from jax.scipy.special import ndtr, ndtri
 from jax.typing import ArrayLike
 
+from jmc.core.tracing import fused
 from jmc.core.trees import pytree
 from jmc.distributions import incomplete, noise
 from jmc.distributions.base import (
@@ -18,7 +19,6 @@ from jmc.distributions.base import (
     Parameter,
     SampleShape,
     aligned,
-    fused,
     fused_sampler,
     probability,
     standardize,

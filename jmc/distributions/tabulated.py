@@ -9,6 +9,7 @@ from jax.typing import ArrayLike
 from jmc.core.arguments import check_key
 from jmc.core.indexing import look_up
 from jmc.core.results import Result
+from jmc.core.tracing import fused
 from jmc.core.trees import pytree, replace
 from jmc.distributions import noise
 from jmc.distributions.base import (
@@ -16,7 +17,6 @@ from jmc.distributions.base import (
     SampleShape,
     check_shape,
     clamp,
-    fused,
     nan_unless,
     probability,
     unless_nan,

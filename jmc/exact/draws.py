@@ -17,7 +17,7 @@ from jmc.core.tracing import compiled, each_run, no_gradient, score_weight
 from jmc.core.trees import PyTree, invalidate, pytree, replace
 from jmc.core.unrolling import mended
 from jmc.exact.envelope import Envelope
-from jmc.exact.rounds import Progress, is_fatal
+from jmc.exact.rounds import Progress, spoils_draws
 from jmc.importance.weighted import WeightedSample
 
 T = TypeVar("T")
@@ -108,7 +108,7 @@ class Draws(Result):
         return no_gradient(score_weight(self._logdensity), self._edges, _NO_EDGE_GRADIENT)
 
     def _lacks_draws(self) -> Array:
-        return is_fatal(self.status) | (self.status & int(Status.BUDGET_EXHAUSTED) != 0)
+        return spoils_draws(self.status) | (self.status & int(Status.BUDGET_EXHAUSTED) != 0)
 
     def _each_run(self, method: Callable[["Draws"], T]) -> T:
         return compiled(each_run(method, jnp.ndim(self.status)), self)

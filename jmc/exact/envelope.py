@@ -9,6 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jmc.core.indexing import look_up
+from jmc.core.tracing import fused
 from jmc.core.trees import pytree, replace
 
 # By concavity the mass beyond a point this far below the peak is under e^-100, which no generator resolves.
@@ -106,6 +107,7 @@ def _after(rest: Array, value: ArrayLike) -> Array:
     return jnp.concatenate([rest, jnp.full(1, value, rest.dtype)])
 
 
+@fused
 def pieces_of(envelope: Envelope) -> Pieces:
     """The piece to the left of every knot, then the piece to the right of every knot."""
     x, height, slope = envelope._points
@@ -134,6 +136,7 @@ def pieces_of(envelope: Envelope) -> Pieces:
     return Pieces(*map(jnp.concatenate, zip(left, right, strict=True)))
 
 
+@fused
 def narrowed(envelope: Envelope, points: Points) -> Envelope:
     """End the envelope at any of `points` that lies beyond the knots, where the density has vanished."""
     x, height, _ = envelope._points
@@ -146,6 +149,7 @@ def narrowed(envelope: Envelope, points: Points) -> Envelope:
     )
 
 
+@fused
 def with_knot(envelope: Envelope, point: Points) -> Envelope:
     """Add one knot, if there is room, it is new, and the density has not vanished there."""
     x, height, _ = envelope._points

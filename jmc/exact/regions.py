@@ -109,7 +109,7 @@ def restricted_sample(
     def play(key: Array, index: Array, *_: object) -> tuple[Round, None]:
         x = stored(lambda: adapter.draw(dist, key, (size,)))
         is_invalid = any_leaf(jnp.isnan, x)
-        if has_density and not all(jnp.issubdtype(leaf.dtype, jnp.floating) for leaf in jax.tree.leaves(x)):
+        if has_density and adapter.has_integers(dist):
             # An integer has no NaN, so an invalid distribution shows only in its density.
             is_invalid |= jnp.isnan(adapter.log_density(dist, jax.tree.map(lambda leaf: leaf[0], x)))
         return Round(x, jax.vmap(is_inside)(x), size, flag(is_invalid, Status.NOT_FINITE)), None

@@ -89,7 +89,7 @@ class Progress(NamedTuple):
     status: Array
 
 
-def is_fatal(status: Array) -> Array:
+def spoils_draws(status: Array) -> Array:
     """Whether a flag is set under which no draw can be trusted."""
     return status & ~int(Status.BUDGET_EXHAUSTED | Status.NAN_DENSITY | Status.INACCURATE) != 0
 
@@ -145,7 +145,7 @@ def collect(
             earned = min(2 * PATIENCE * num_samples, 10**6) + float(PATIENCE) * progress.num_accepted
             allowed = jnp.minimum(budget, earned)
         is_short = progress.num_accepted < num_samples
-        return is_short & (progress.num_proposals < allowed) & ~is_fatal(progress.status)
+        return is_short & (progress.num_proposals < allowed) & ~spoils_draws(progress.status)
 
     def unfinished(carry: tuple[Array, PyTree, Progress, T]) -> Array:
         index, _, progress, _ = carry
@@ -170,7 +170,7 @@ def collect(
     progress = Progress(first, zero, jnp.asarray(num_evaluations, zero.dtype), status)
     _, samples, progress, state = jax.lax.while_loop(unfinished, step, (first, samples, progress, state))
     samples = jax.tree.map(lambda leaf: leaf[:num_samples], samples)
-    has_failed = is_fatal(progress.status)
+    has_failed = spoils_draws(progress.status)
     status = progress.status | flag(
         (progress.num_accepted < num_samples) & ~has_failed, Status.BUDGET_EXHAUSTED
     )

@@ -87,8 +87,9 @@ def print_summaries(summaries: list[Summary], expected: Status) -> None:
     """Print a table for each point, and then what each flag means."""
     for summary in summaries:
         flags = ", ".join(f"{name} in {count:,}" for name, count in summary.flags.items())
+        runs = f"{summary.runs:,} runs" if summary.runs > 1 else "1 run"
         place = f"{spell(summary.swept)}: " if summary.swept else ""
-        print(f"\n{place}{summary.runs:,} runs, {summary.failed:,} failed{f' ({flags})' if flags else ''}")
+        print(f"\n{place}{runs}, {summary.failed:,} failed{f' ({flags})' if flags else ''}")
         rows = summary.outputs
         shown = [column for column in _FORMATS if any(row[column] is not None for row in rows.values())]
         formats = {column: _FORMATS[column] for column in shown}

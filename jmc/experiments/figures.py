@@ -20,7 +20,7 @@ from jmc.experiments.plan import Plan, Point, spell
 from jmc.experiments.program import root_key
 from jmc.experiments.store import Store
 from jmc.experiments.stored import read_batches
-from jmc.experiments.summary import Tally
+from jmc.experiments.summary import Statistics
 from jmc.importance.weighted import WeightedSample
 from jmc.mcmc.chains import Chains
 from jmc.roots.results import Root
@@ -69,7 +69,7 @@ def _of_all_runs(plan: Plan, folder: pathlib.Path, index: int) -> Iterator[Pictu
         return
     element = (0,) * shapes[name].ndim
     ends = np.unique(np.geomspace(min(10, plan.runs // 2 + 1), plan.runs, 200).round().astype(int))
-    tally, done, rows = Tally((), None), 0, {}
+    tally, done, rows = Statistics((), None), 0, {}
     for batch in read_batches(folder, index, [name, "status"]):
         cuts = ends[(done < ends) & (ends < done + len(batch[name]))] - done
         parts = (np.split(column, cuts) for column in (batch[name][(..., *element)], batch["status"]))

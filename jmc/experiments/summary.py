@@ -45,7 +45,7 @@ class Summary:
     report: list[str]
 
 
-class Tally:
+class Statistics:
     """Moments of each element of one output in float64, merged as by Chan, Golub and LeVeque (1983)."""
 
     def __init__(self, shape: tuple[int, ...], known: NDArray[np.float64] | None) -> None:
@@ -107,7 +107,7 @@ def _summarize_point(plan: Plan, folder: pathlib.Path, manifest: dict[str, Any],
     intervals = {name: ends for name in shapes if (ends := interval_names(name)) and set(ends) <= set(shapes)}
     bounds = {end for ends in intervals.values() for end in ends}
     tallies = {
-        name: Tally(x.shape, point.known.get(name))
+        name: Statistics(x.shape, point.known.get(name))
         for name, x in shapes.items()
         if x.dtype.kind != "c" and name.rpartition(".")[2] != "status"
         if name in point.known or (x.size <= MAX_ELEMENTS and name not in bounds)

@@ -84,7 +84,7 @@ def fit_proposal(
     """
     num_steps, num_samples = check_size("num_steps", num_steps), check_size("num_samples", num_samples, 2)
     logdensity_fn = scalar_valued("logdensity_fn", logdensity_fn)
-    check_callable("proposal_fn", proposal_fn)
+    check_callable("proposal_fn", proposal_fn, "params")
     if fn is not None:
         check_callable("fn", fn)
     if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):

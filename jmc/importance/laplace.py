@@ -13,6 +13,7 @@ from jax.typing import ArrayLike
 
 from jmc.core.arguments import scalar_valued
 from jmc.core.averages import rounding
+from jmc.core.positions import as_position
 from jmc.core.status import Status, flag
 from jmc.core.tally import nonzero
 from jmc.core.tracing import compiled, detached, graft
@@ -56,8 +57,7 @@ def laplace_proposal(
     """
     logdensity_fn = scalar_valued("logdensity_fn", logdensity_fn)
     check_df(df)
-    if not sum(np.size(leaf) for leaf in jax.tree.leaves(initial_position)):
-        raise ValueError("initial_position must hold at least one number")
+    initial_position = as_position(initial_position)
 
     def fit() -> EllipticalProposal:
         start, unravel = ravel(initial_position)

@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 from jmc.core.arguments import require
 from jmc.core.averages import shaped_like
 from jmc.core.results import Result
-from jmc.core.trees import PyTree, pytree, replace, static
+from jmc.core.trees import PyTree, pytree, ravel, replace, static
 from jmc.distributions import Mixture, MultivariateNormal, MultivariateStudentT, adapter
 from jmc.distributions.adapter import DistributionLike
 from jmc.distributions.base import SampleShape
@@ -70,8 +70,8 @@ class EllipticalProposal(Result):
             parts.append(leaf.reshape(*leading, math.prod(shape)))
         return self.flat.log_prob(jnp.concatenate(parts, axis=-1))
 
-    def _from_uniforms(self, u: Array) -> PyTree:
-        return self._unflatten(adapter.from_uniforms(self.flat, u.ravel()))
+    def _from_uniforms(self, u: PyTree) -> PyTree:
+        return self._unflatten(adapter.from_uniforms(self.flat, ravel(u)[0]))
 
     def _unflatten(self, vectors: Array) -> PyTree:
         shapes = (jax.ShapeDtypeStruct(shape, vectors.dtype) for shape in self._shapes)

@@ -59,7 +59,7 @@ def refit_proposal(
     logdensity_fn = scalar_valued("logdensity_fn", logdensity_fn)
     adapter.check_distribution("proposal", proposal, "log_prob")
     check_df(df)
-    if adapter.is_discrete(proposal):
+    if adapter.is_discrete(proposal) or adapter.has_integers(proposal):
         raise TypeError("proposal must be continuous to be refitted as a normal or a t; use fit_proposal")
     like = adapter.draw_type(proposal)
     fewest = max(MIN_ESS, 5 * sum(leaf.size for leaf in jax.tree.leaves(like)))

@@ -11,7 +11,7 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from jmc.core.arguments import check_callable, check_choice
-from jmc.core.averages import Average, as_table, degrees_of_freedom, make_estimate, rounding
+from jmc.core.averages import Average, as_table, degrees_of_freedom, make_estimate, rounding, shaped_like
 from jmc.core.backend import key_at, stored
 from jmc.core.results import Estimate, count_array
 from jmc.core.status import Status
@@ -68,8 +68,6 @@ class Estimator:
         self.fn, self.dist, self.method = fn, dist, method
         self.num_rows, self.width = arrange(method, num_samples)
         self.example = zeros_of(adapter.draw_type(dist))
-        if method != "iid" and not isinstance(self.example, Array):
-            raise TypeError(f"method {method!r} needs a dist whose draws are arrays, not other pytrees")
         self.key = key
         self.output = jax.eval_shape(lambda x: fn(x), self.example)
         self.correction, self.variance_fn = None, variance_fn
@@ -170,11 +168,13 @@ class Estimator:
 
     def _is_invalid(self, draws: PyTree) -> Array:
         """Whether draws bear the mark of an invalid parameter, which a comparison in `fn` would hide."""
-        if adapter.is_discrete(self.dist) and adapter.has_density(self.dist):
+        has_nan = jnp.isnan(sum(jnp.sum(jnp.abs(leaf)) for leaf in jax.tree.leaves(draws)))
+        is_discrete = adapter.is_discrete(self.dist)
+        if (is_discrete or adapter.has_integers(self.dist)) and adapter.has_density(self.dist):
             # The mark, -1, may be a possible value; but then the draw has no valid density.
-            first = jax.tree.map(lambda leaf: leaf[0], draws)
-            return ~(adapter.log_density(self.dist, first) > -jnp.inf)
-        return jnp.isnan(sum(jnp.sum(jnp.abs(leaf)) for leaf in jax.tree.leaves(draws)))
+            height = adapter.log_density(self.dist, jax.tree.map(lambda leaf: leaf[0], draws))
+            return ~(height > -jnp.inf) if is_discrete else has_nan | jnp.isnan(height)
+        return has_nan
 
     def _draw(self, index: Array, first_row: Array, size: int) -> PyTree:
         key = key_at(self.key, index)
@@ -187,8 +187,10 @@ class Estimator:
         design_key = jax.random.fold_in(self.key, _DESIGN)
         patch = Patch(design_key, key, rows, self.num_rows, self.width, flat.size, flat.dtype)
         points = stored(lambda: DESIGNS[self.method](patch))
-        points = points.reshape(*self.example.shape, -1)
-        return jax.vmap(lambda u: adapter.from_uniforms(self.dist, u), in_axes=-1)(points)
+        as_draw = shaped_like(self.example)
+        return jax.vmap(lambda u: adapter.from_uniforms(self.dist, as_draw(u)), -1)(
+            points.reshape(flat.size, -1)
+        )
 
 
 def rejected(is_invalid: Array, estimate: Estimate) -> Estimate:

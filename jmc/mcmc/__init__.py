@@ -2,8 +2,8 @@
 
 from jmc.mcmc.chains import Chains
 from jmc.mcmc.gibbs import adaptive_rejection_block, exact_block, gibbs, metropolis_block
+from jmc.mcmc.hastings import independent, mala, metropolis, metropolis_hastings, random_walk
 from jmc.mcmc.kernel import Info, Kernel, State
-from jmc.mcmc.metropolis import independent, mala, metropolis_hastings, random_walk
 from jmc.mcmc.sampling import sample
 
 __all__ = [
@@ -16,6 +16,7 @@ __all__ = [
     "gibbs",
     "independent",
     "mala",
+    "metropolis",
     "metropolis_block",
     "metropolis_hastings",
     "random_walk",

@@ -21,7 +21,7 @@ from jmc.mcmc.kernel import Info, Kernel, State
 MAX_BLOCK_STEPS = 128
 
 
-class Tally(NamedTuple):
+class Counts(NamedTuple):
     """What each chain's steps have reported so far: acceptances, NaN proposals and flags.
 
     They are the rows of one array, because with few chains a step costs as much as it has arrays to update.
@@ -29,13 +29,13 @@ class Tally(NamedTuple):
 
     rows: Array
 
-    def add(self, info: Info) -> "Tally":
+    def add(self, info: Info) -> "Counts":
         """The tally after one more step."""
         accepted: Any = sum(leaf.astype(jnp.int32) for leaf in jax.tree.leaves(info.is_accepted))
         is_nan = (info.status & int(Status.NAN_DENSITY)) != 0
         index = jnp.arange(3)[:, None]
         counts = self.rows + jnp.where(index == 0, accepted[None], is_nan.astype(jnp.int32)[None])
-        return Tally(jnp.where(index == 2, self.rows | info.status[None], counts))
+        return Counts(jnp.where(index == 2, self.rows | info.status[None], counts))
 
     @property
     def accepted(self) -> Array:
@@ -126,9 +126,9 @@ class Ensemble:
         scale = getattr(self.template, "scale", None)
         return len(scale) if self.axis == -1 and isinstance(scale, dict) else 1
 
-    def empty_tally(self) -> Tally:
+    def empty_tally(self) -> Counts:
         """The tally before any step."""
-        return Tally(jnp.zeros((3, self.num_chains), jnp.int32))
+        return Counts(jnp.zeros((3, self.num_chains), jnp.int32))
 
     def advance(
         self,
@@ -138,7 +138,7 @@ class Ensemble:
         thin: int,
         record: Callable[[Any], PyTree],
         report: Callable[[Array], None],
-    ) -> tuple[PyTree, Tally, PyTree]:
+    ) -> tuple[PyTree, Counts, PyTree]:
         """Take `num_draws * thin` steps, and stack `record(state)` after every `thin`, as (chain, draw, ...).
 
         Records gather a page at a time in the loop's own layout, so that the whole is never held twice.
@@ -198,7 +198,7 @@ class Ensemble:
             noise = self.noise(offset, block_draws * part_steps)
             num_steps = jnp.minimum(part_steps, thin - part * part_steps)
 
-            def run_step(index: Array, chains: tuple[PyTree, Tally]) -> tuple[PyTree, Tally]:
+            def run_step(index: Array, chains: tuple[PyTree, Counts]) -> tuple[PyTree, Counts]:
                 states, info = self.move(jax.tree.map(lambda leaf: row(leaf, index), noise), chains[0])
                 return states, chains[1].add(info)
 

@@ -14,11 +14,12 @@ from jax.typing import ArrayLike
 
 from jmc.core.arguments import check_callable, require, scalar_valued
 from jmc.core.backend import key_at
+from jmc.core.positions import continuous
 from jmc.core.status import Status, flag
-from jmc.core.trees import PyTree, any_leaf, as_float
+from jmc.core.trees import PyTree, any_leaf
 from jmc.exact.adaptive import adaptive_rejection_sample
+from jmc.mcmc.hastings import random_walk
 from jmc.mcmc.kernel import Info, Kernel, State, conform
-from jmc.mcmc.metropolis import random_walk
 
 Position: TypeAlias = dict[str, PyTree]
 
@@ -113,14 +114,13 @@ def metropolis_block(kernel_fn: Callable[..., Kernel] = random_walk, **options: 
     """Update a part by one step of `kernel_fn(conditional_logdensity_fn, **options)`.
 
     Args:
-        kernel_fn: `random_walk`, `mala`, `independent` or `metropolis_hastings`. Without a scale or a step
-            size, the first two are tuned during warm-up.
+        kernel_fn: Any kernel of `jmc.mcmc` but `gibbs`. Without a scale or a step size, `random_walk` and
+            `mala` are tuned during warm-up.
         **options: Its other arguments.
     """
-    check_callable("kernel_fn", kernel_fn)
-    built = kernel_fn(lambda value: 0.0, **options)
+    built = kernel_fn(lambda value: 0.0, **options) if callable(kernel_fn) else None
     if not isinstance(built, Kernel) or isinstance(built.goal, Mapping):
-        raise TypeError("kernel_fn must be random_walk, mala, independent or metropolis_hastings of jmc.mcmc")
+        raise TypeError("kernel_fn must be a kernel of jmc.mcmc, such as random_walk, and not gibbs")
     return Block(lambda conditional_fn, position: kernel_fn(conditional_fn, **options))
 
 
@@ -130,7 +130,7 @@ def exact_block(draw_fn: Callable[[Array, Position], PyTree]) -> Block:
     Args:
         draw_fn: `draw_fn(key, position)` is the part's new value, given the whole position.
     """
-    check_callable("draw_fn", draw_fn)
+    check_callable("draw_fn", draw_fn, "key, position")
 
     def kernel(conditional_fn: Callable[[PyTree], Array], position: Position) -> Kernel:
         def prepare(value: PyTree) -> PyTree:
@@ -179,7 +179,9 @@ def adaptive_rejection_block(low: ArrayLike = -math.inf, high: ArrayLike = math.
         def prepare(value: PyTree) -> PyTree:
             if not jax.tree_util.all_leaves([value]):
                 raise TypeError(f"an adaptive_rejection_block updates one array; got {type(value).__name__}")
-            return as_float(value)
+            return continuous(
+                value, "adaptive_rejection_block", "exact_block or metropolis_block(metropolis)"
+            )
 
         return _drawing(conditional_fn, prepare, draw)
 

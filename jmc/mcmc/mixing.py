@@ -59,7 +59,8 @@ def _has_forgotten(x: Array) -> Array:
     """Whether, beyond sampling error, where a chain ends says little of where it began."""
     first, last = (draws - draws.mean(axis=0, keepdims=True) for draws in (x[:, 0], x[:, -1]))
     correlation = jnp.mean(first * last, axis=0) / (first.std(axis=0) * last.std(axis=0))
-    return correlation + 2 / math.sqrt(len(x)) < MAX_MEMORY
+    # With this margin, chains that have exactly MAX_MEMORY are caught 93% of the time.
+    return correlation + 1.5 / math.sqrt(len(x)) < MAX_MEMORY
 
 
 def _drifts(x: Array) -> Array:

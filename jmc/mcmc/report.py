@@ -10,6 +10,7 @@ from jmc.core.results import Estimate
 from jmc.core.status import explain
 from jmc.core.trees import PyTree
 from jmc.diagnostics.chains import MIN_DRAWS, ess, rhat
+from jmc.mcmc.mixing import MIN_ESS
 
 
 class Text(str):
@@ -62,7 +63,11 @@ def summary(samples: PyTree, estimate: Estimate, acceptance_rate: Array) -> str:
     ]
     if faults := explain(estimate.status):
         return Text("\n".join([*lines, "Do not trust these draws yet.", *faults]))
-    return Text("\n".join([*lines, "The chains have mixed: the means and their errors pass every check."]))
+    lines.append("The chains have mixed: the means and their errors pass every check.")
+    if rough := [name for name, row in zip(names, checks, strict=True) if min(row[:2]) < MIN_ESS]:
+        shown = ", ".join(rough[:5]) + ", ..." * (len(rough) > 5)
+        lines.append(f"The quantiles of {shown} rest on fewer than {MIN_ESS} effective draws.")
+    return Text("\n".join(lines))
 
 
 def to_arviz(samples: PyTree, logdensity: Array) -> Any:

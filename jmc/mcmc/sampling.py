@@ -12,6 +12,7 @@ from jax.sharding import Mesh
 from jmc.core.arguments import check_callable, check_size
 from jmc.core.batching import fitting_batch_size, map_in_batches
 from jmc.core.edges import edge_alarm
+from jmc.core.positions import as_position
 from jmc.core.status import Status, flag, union
 from jmc.core.steps import refuse_thresholds
 from jmc.core.tracing import detached, graft, sampler
@@ -80,7 +81,7 @@ def sample(
 
     def run() -> Chains:
         if is_fresh:
-            states = starts.begin(ours, starts.as_arrays(initial_position), num_chains, per_chain)
+            states = starts.begin(ours, as_position(initial_position), num_chains, per_chain)
         else:
             states = starts.resume(ours, initial_position, num_chains)
         is_invalid = ~jax.vmap(_is_valid)(states)

@@ -4,7 +4,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
 from jmc.core.trees import PyTree
 from jmc.mcmc.kernel import Kernel, State
@@ -15,24 +14,6 @@ DEFAULT_CHAINS = 4
 def is_state(start: Any) -> bool:
     """Whether `start` is a kernel's state, ours or BlackJAX's, and not a position."""
     return hasattr(start, "position") and hasattr(start, "logdensity")
-
-
-def is_numbers(node: PyTree) -> bool:
-    """Whether `node` is a list of plain numbers, which stands for one array and not for a pytree."""
-    return isinstance(node, list) and all(isinstance(x, int | float) for x in jax.tree.leaves(node))
-
-
-def as_arrays(position: PyTree) -> PyTree:
-    """Make every leaf a strongly typed array; a list of numbers is one vector."""
-
-    def convert(leaf: Any) -> Array:
-        array = jnp.asarray(leaf)
-        return array.astype(array.dtype)
-
-    position = jax.tree.map(convert, position, is_leaf=is_numbers)
-    if sum(leaf.size for leaf in jax.tree.leaves(position)) == 0:
-        raise ValueError("initial_position must hold at least one number")
-    return position
 
 
 def resume(kernel: Kernel, states: Any, num_chains: int) -> Any:

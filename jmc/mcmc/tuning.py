@@ -23,7 +23,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jmc.core.trees import PyTree, ravel, select
-from jmc.mcmc.ensemble import Ensemble, Tally, row
+from jmc.mcmc.ensemble import Counts, Ensemble, row
 from jmc.mcmc.kernel import State
 from jmc.mcmc.scatter import Scatter
 
@@ -58,7 +58,7 @@ class Plan(NamedTuple):
 
 def tune(
     ensemble: Ensemble, states: State, num_steps: int, *, is_fresh: bool, report: Callable[[Any], None]
-) -> tuple[State, Tally]:
+) -> tuple[State, Counts]:
     """Take `num_steps` steps while tuning `states.scale`. Unless `is_fresh`, skip the first stage."""
     goals: Any = ensemble.kernel.goal
     is_sweep = isinstance(goals, Mapping)

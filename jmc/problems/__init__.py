@@ -2,6 +2,7 @@
 
 import difflib
 
+from jmc.problems.generators import minimal_standard, poor_generator, small_generator
 from jmc.problems.importance import (
     cauchy_prior,
     cosine_integral,
@@ -65,6 +66,7 @@ __all__ = [
     "laplace_from_normal",
     "loaded_die",
     "midpoint_contest",
+    "minimal_standard",
     "names",
     "normal_cdf",
     "normal_from_laplace",
@@ -75,6 +77,7 @@ __all__ = [
     "parabola",
     "poisson_test",
     "poisson_test_size",
+    "poor_generator",
     "prior_sensitivity",
     "read_table",
     "resample_from_prior",
@@ -83,6 +86,7 @@ __all__ = [
     "shortest_tour",
     "shrinkage",
     "sine_mean",
+    "small_generator",
     "t_from_normal",
     "t_quantile",
     "t_tail_from_exponential",

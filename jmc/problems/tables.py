@@ -1,6 +1,5 @@
-"""Text files and tables of numbers, as editors and spreadsheets save them."""
+"""Tables of numbers, as editors and spreadsheets save them."""
 
-import codecs
 import collections
 import csv
 import dataclasses
@@ -8,7 +7,6 @@ import difflib
 import io
 import math
 import os
-import pathlib
 import re
 import unicodedata
 import warnings
@@ -16,14 +14,10 @@ import warnings
 import numpy as np
 from numpy.typing import NDArray
 
+from jmc.problems.text import read_text
+
 Row = tuple[int, list[str]]  # its line number in the file, and its cells
 
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",  # begins with the mark of UTF-16, so it comes first
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
 _MISSING = {"", "-", ".", "?", "na", "n/a", "#n/a", "nan", "null", "none"}
 _NUMBERS = {
     mark: re.compile(
@@ -63,27 +57,6 @@ class Table:
 
 def _fold(name: str) -> str:
     return " ".join(unicodedata.normalize("NFKC", name).casefold().replace("_", " ").split())
-
-
-def read_text(path: str | os.PathLike[str]) -> str:
-    """Decode a file in UTF-8, UTF-16, UTF-32 or else Windows-1252. Every line then ends in a line feed."""
-    data = pathlib.Path(path).read_bytes()
-    encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and 4 * data.count(0) > len(data):  # UTF-16 without its mark
-        encoding = "utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"
-    try:
-        text = data.decode(encoding)
-    except UnicodeDecodeError:
-        text = data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
-        # Western text has its accented letters one or two at a time, and none that pair up as UTF-8.
-        if odd := re.search(rb"[\x80-\xff]{4}|[\xc2-\xc5][\x80-\xbf]", data):
-            line = data.count(b"\n", 0, odd.start()) + 1
-            advice = f"was read as Windows-1252, which may garble line {line}; save it as UTF-8"
-            warnings.warn(f"{path} {advice}", stacklevel=2)
-    text = text.rstrip("\0\x1a")
-    if "\0" in text:
-        raise ValueError(f"{path} is not a text file; save it as plain text, or a workbook as CSV")
-    return unicodedata.normalize("NFC", re.sub(r"\r*\n|\r", "\n", text.replace("\ufeff", "")))
 
 
 def read_table(path: str | os.PathLike[str]) -> Table:

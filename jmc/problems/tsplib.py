@@ -7,7 +7,7 @@ import re
 import numpy as np
 from numpy.typing import NDArray
 
-from jmc.problems.tables import read_text
+from jmc.problems.text import read_text
 
 
 def read_tsplib(path: str | os.PathLike[str]) -> NDArray[np.float64]:

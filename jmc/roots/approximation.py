@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 
 from jmc.core.arguments import check_callable, check_choice, require
 from jmc.core.bounds import flat_bounds
+from jmc.core.positions import as_position
 from jmc.core.schedule import as_schedule, check_steps
 from jmc.core.status import Status
 from jmc.core.tracing import detached, sampler
@@ -71,14 +72,12 @@ def robbins_monro(
         Robbins and Monro (1951), A stochastic approximation method, Annals of Mathematical Statistics 22.
         Polyak and Juditsky (1992), Acceleration of stochastic approximation by averaging, SIAM J. Control 30.
     """
-    check_callable("noisy_fn", noisy_fn)
+    check_callable("noisy_fn", noisy_fn, "key, x")
     check_choice("gradient", gradient, METHODS)
     num_steps = check_steps(num_steps, trace_every)
     schedule = None if step_size is None else as_schedule("step_size", step_size)
     with jax.ensure_compile_time_eval():
-        start, unravel = ravel(initial_position)
-    if not start.size:
-        raise ValueError("initial_position must hold at least one number")
+        start, unravel = ravel(as_position(initial_position))
     box = flat_bounds(low, high, unravel(start))
     requirement = "initial_position must be finite and lie between low and high"
     require(is_inside, requirement, initial_position=start, low=box[0], high=box[1])

@@ -8,6 +8,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jmc.core.arguments import check_callable
+from jmc.core.positions import as_position
 from jmc.core.schedule import as_schedule, check_steps
 from jmc.core.status import Status, flag
 from jmc.core.tracing import detached, sampler
@@ -57,9 +58,9 @@ def saem(
         Delyon, Lavielle and Moulines (1999), Convergence of a stochastic approximation version of the EM
         algorithm, Annals of Statistics 27.
     """
-    check_callable("simulate_fn", simulate_fn)
-    check_callable("maximize_fn", maximize_fn)
-    num_steps, theta = check_steps(num_steps, trace_every), as_float(initial_position)
+    check_callable("simulate_fn", simulate_fn, "key, theta")
+    check_callable("maximize_fn", maximize_fn, "statistics")
+    num_steps, theta = check_steps(num_steps, trace_every), as_float(as_position(initial_position))
     if step_size is None:
         step_size = lambda t: jnp.maximum(jnp.subtract(t, num_steps // 8), 1.0) ** -0.6  # noqa: E731
     schedule = as_schedule("step_size", step_size)

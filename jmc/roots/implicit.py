@@ -9,7 +9,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from jmc.core.batching import fitting_batch_size
 from jmc.core.steps import find_steps
-from jmc.core.tracing import no_gradient
+from jmc.core.tracing import no_gradient, with_its_rule
 from jmc.core.trees import ravel
 from jmc.roots.iteration import Box, Observe
 from jmc.roots.slopes import NUM_GROUPS, THOROUGH, group_size, measure
@@ -30,7 +30,7 @@ def differentiable(
         return root
 
     def rule(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
-        root, (_, key, is_valid, box, constants) = attach(*primals), primals
+        root, (_, key, is_valid, box, constants) = with_its_rule(attach)(*primals), primals
         moving = [i for i, tangent in enumerate(tangents[-1]) if not isinstance(tangent, SymbolicZero)]
         if not moving:
             return root, jnp.zeros_like(root)

@@ -7,9 +7,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jmc.core.arguments import check_callable, check_size, scalar_valued
+from jmc.core.arguments import check_callable, check_move, check_size, scalar_valued
 from jmc.core.metropolis import accepts
 from jmc.core.moments import Total
+from jmc.core.positions import as_position
 from jmc.core.results import Estimate, count_array
 from jmc.core.schedule import as_schedule, check_steps
 from jmc.core.status import Status, flag, union
@@ -68,7 +69,7 @@ def samc(
     """
     log_p = scalar_valued("logdensity_fn", logdensity_fn)
     check_callable("region_fn", region_fn)
-    check_callable("move", move)
+    check_move(move)
     m, chains = check_size("num_regions", num_regions, 2), check_size("num_chains", num_chains, 2)
     num_steps = check_steps(check_size("num_steps", num_steps, 2), None)
     if step_size is None:
@@ -98,7 +99,7 @@ def samc(
         )
 
     def run() -> Estimate:
-        start = locate(jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), initial_position))
+        start = locate(as_position(initial_position))
         status = jnp.full(chains, flag(~jnp.isfinite(start[1]), Status.INVALID_START))
         state = (jax.vmap(lambda: start, axis_size=chains)(), jnp.zeros((chains, m), int), status, 0)
         w = jnp.zeros(m, jnp.promote_types(start[1].dtype, jnp.float32))

@@ -72,7 +72,9 @@ def solve(
         def gain(t: Array, y: Array) -> Array:
             if schedule is not None:
                 return jnp.where(schedule(t) >= 0, schedule(t), jnp.nan) * y
-            patience = max(num_steps / 160, 2) + jnp.maximum(t - eighth, 0).astype(y.dtype) ** 0.75
+            # Curvature turns the iterates' variance into a bias, so late steps fall as fast as is safe.
+            late = jnp.maximum(t - eighth, 0).astype(y.dtype)
+            patience = max(num_steps / 160, 2) + jnp.maximum(late**0.75, late / 4)
             return jnp.sum(newton * y[None], axis=1) / patience
 
         path, mean_x, mean_y = iterate(
@@ -127,7 +129,8 @@ def _conclude(
     slope_variance = jnp.var(jax.vmap(relative)(slopes.groups), axis=0, ddof=1) / NUM_GROUPS
     is_near = abs(shift) <= 2 * slopes.widths + 4 * deviation / n**0.5 + rounding
     is_linear = abs(along - beside) <= 5 * deviation * (1 / n + 1 / m) ** 0.5 + rounding
-    is_crossed = (abs(relative(slopes.forward) - 1) < 0.9) & (slope_variance < 0.25)
+    bend = relative(slopes.forward) - 1
+    is_crossed = (abs(bend) < 0.9) & (slope_variance < 0.25)
     bound = jnp.where(jnp.where(is_stable, shift, slopes.mean) < 0, *box)
     gap, noise = abs(mean_x - bound), 3 * jnp.sqrt(jnp.maximum(jnp.diag(slopes.covariance), 0) / m)
     is_beyond = jnp.where(
@@ -137,7 +140,8 @@ def _conclude(
     has_converged = is_stable & jnp.all(is_near & is_linear & is_crossed & ~is_pinned)
 
     # An uncertain slope widens a 95% interval as Student's t does, by 2.4 times its relative variance.
-    widening = 1 + 2.4 * slope_variance
+    # And where the function bends as an exponential does, a secant is steeper than the tangent.
+    widening = 1 + 2.4 * slope_variance + 2 / 3 * jnp.maximum(bend**2 - slope_variance, 0)
     covariance = covariance * jnp.outer(widening, widening) / float(n + m) + jnp.diag((eps * mean_x / 2) ** 2)
     is_finite = jnp.all(jnp.isfinite(mean_x + mean_y + slopes.mean))
     value = jnp.where(has_converged, jnp.clip(mean_x + shift, *box), jnp.where(is_pinned, bound, mean_x))

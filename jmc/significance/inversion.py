@@ -70,7 +70,8 @@ def confidence_interval(
     if np.shape(estimate) != ():
         raise ValueError("estimate must be one number; for several parameters use confidence_region")
     num_steps = check_steps(num_steps, None)
-    start, box, data = _prepare(key, statistic_fn, simulate_fn, observed, estimate, level, low, high)
+    check_callable("statistic_fn", statistic_fn, "data")
+    start, box, data = _prepare(key, simulate_fn, observed, estimate, level, low, high)
 
     def run() -> Root:
         keys = jax.random.split(key, 3 + PILOT_SIZE)
@@ -158,7 +159,8 @@ def confidence_region(
             "estimate must be a vector of two or more parameters; for one use confidence_interval"
         )
     num_steps, count = check_steps(num_steps, None), check_size("num_directions", num_directions)
-    center, box, data = _prepare(key, statistic_fn, simulate_fn, observed, estimate, level, low, high)
+    check_callable("statistic_fn", statistic_fn, "data, theta")
+    center, box, data = _prepare(key, simulate_fn, observed, estimate, level, low, high)
     _check_covariance(covariance, center.size)
 
     def run() -> Root:
@@ -193,7 +195,6 @@ def confidence_region(
 
 def _prepare(
     key: Array,
-    statistic_fn: Callable[..., ArrayLike],
     simulate_fn: Callable[[Array, Array], PyTree],
     observed: PyTree,
     estimate: ArrayLike,
@@ -202,8 +203,7 @@ def _prepare(
     high: ArrayLike,
 ) -> tuple[Array, Box, PyTree]:
     """Check what both functions take; return the estimate, its bounds and the data as arrays."""
-    check_callable("statistic_fn", statistic_fn)
-    check_callable("simulate_fn", simulate_fn)
+    check_callable("simulate_fn", simulate_fn, "key, theta")
     require(lambda p: (p > 0) & (p < 1), "level must lie strictly between 0 and 1", level=level)
     with jax.ensure_compile_time_eval():
         start = as_float(jnp.asarray(estimate))

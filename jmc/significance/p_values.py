@@ -83,8 +83,8 @@ def monte_carlo_test(
     References:
         Phipson and Smyth (2010), Permutation p-values should never be zero, Stat. Appl. Genet. Mol. Biol. 9.
     """
-    check_callable("statistic_fn", statistic_fn)
-    check_callable("simulate_fn", simulate_fn)
+    check_callable("statistic_fn", statistic_fn, "data")
+    check_callable("simulate_fn", simulate_fn, "key")
     n = check_size("num_samples", num_samples)
     check_choice("tail", tail, ("upper", "lower", "both"))
     if tolerance is not None:

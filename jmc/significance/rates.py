@@ -38,6 +38,7 @@ def power(
     Args:
         key: A PRNG key.
         reject_fn: Whether the test rejects one data set. An array of booleans judges several tests at once.
+            A test that simulates needs a fresh key for each data set: have `model` return one with the data.
         model: The distribution of one whole data set, or a function `model(key)` that simulates one.
         num_samples: How many data sets.
         proposal: A distribution to draw them from instead. `model` then needs a normalised `log_prob`.
@@ -51,7 +52,7 @@ def power(
     References:
         Givens and Hoeting (2013), Computational Statistics, second edition, section 6.4.
     """
-    check_callable("reject_fn", reject_fn)
+    check_callable("reject_fn", reject_fn, "data")
 
     def rejects(data: PyTree) -> Array:
         decision = jnp.asarray(reject_fn(data))
@@ -72,7 +73,7 @@ def power(
         return replace(rate, status=rate.status | adapter.status_of(model))
     if hasattr(model, "sample"):
         return expectation(key, rejects, model, num_samples=num_samples)
-    check_callable("model", model)
+    check_callable("model", model, "key")
 
     def decide(key: Array) -> Array:
         """1 or 0; but NaN for data that hold one, which no comparison would reveal."""

@@ -23,6 +23,7 @@ EOF
     ("name", "runs", "longest"), [("berlin52", 32, 7542), ("kroA100", 96, 1.005 * 21282)]
 )
 @pytest.mark.heavy
+@pytest.mark.slow
 def test_default_temperatures_on_tsplib(key, data, name, runs, longest):
     problem, params = get("shortest_tour"), {"path": str(data / "tsplib" / f"{name}.tsp")}
     found = jmc.check(jmc.replicate(lambda key: problem(key, **params), key, runs))

@@ -11,11 +11,10 @@ def standard(key, x):
     dists = [
         d.Mixture([x, 1.0], [d.StudentT(x), d.TruncatedNormal(0.0, x, 4.5)]),
         d.MultivariateStudentT(x, [0.0, 0.0], x * jnp.eye(2)),
-        d.Truncated(d.Exponential(x), 1.0, 2.0),
-        d.from_inverse_cdf(lambda u: x * u),
+        d.Joint([d.Truncated(d.Exponential(x), 1.0, 2.0), d.from_inverse_cdf(lambda u: x * u)]),
         d.Poisson(9 * x),
     ]
-    draws = [dist.sample(subkey) for dist, subkey in zip(dists, jax.random.split(key, 5), strict=True)]
+    draws = [dist.sample(subkey) for dist, subkey in zip(dists, jax.random.split(key, 4), strict=True)]
     return draws, dists[1].log_prob(draws[1])
 
 

@@ -21,7 +21,7 @@ CASES = [
         ),
     ),
     Case("importance_sample", resampled),
-    Case("laplace_proposal", lambda key, x: jmc.laplace_proposal(lambda y: x * y - jnp.exp(y), 1.0)),
+    Case("laplace_proposal", lambda key, x: jmc.laplace_proposal(lambda y: 3 * x * y - jnp.exp(y), 0.0)),
     Case(
         "refit_proposal",
         lambda key, x: jmc.refit_proposal(

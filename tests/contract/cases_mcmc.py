@@ -1,7 +1,7 @@
 import jax
 import jax.numpy as jnp
 
-from jmc import mcmc
+from jmc import mcmc, moves
 from jmc.distributions import Laplace, Normal
 from tests.contract.case import Case
 
@@ -37,6 +37,7 @@ CASES = [
         "metropolis_hastings",
         lambda key, x: run(key, mcmc.metropolis_hastings(target(x), lambda y: Normal(y / 2, 1.0)), 0.5),
     ),
+    Case("metropolis", lambda key, x: run(key, mcmc.metropolis(target(x), moves.gaussian()), START)),
     Case("independent", estimate),
     Case("gibbs", sweep),
 ]

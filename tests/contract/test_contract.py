@@ -85,6 +85,7 @@ def test_succeeds_in_float32(subject):
     assert all(leaf.dtype.itemsize <= 4 for leaf in jax.tree.leaves(subject.looped[0]))
 
 
+@pytest.mark.slow
 def test_eager_equals_jit(subject):
     assert_same(subject.run(philox(0), jnp.float32(subject.xs[0])), subject.looped[0])
 
@@ -102,6 +103,7 @@ def test_one_trace_per_shape(subject):
     assert subject.traces == before
 
 
+@pytest.mark.slow
 def test_float64_inside_scan_with_a_legacy_key(subject, x64):
     def step(key, x):
         key, run_key = jax.random.split(key)

@@ -4,6 +4,8 @@ import os
 import subprocess
 import sys
 
+import pytest
+
 SCRIPT = """
 import jax, jax.numpy as jnp, numpy as np, jmc
 
@@ -43,6 +45,7 @@ np.testing.assert_allclose(shared.expectation().value, alone.expectation().value
 """
 
 
+@pytest.mark.slow
 def test_results_match_one_device_also_when_they_do_not_divide_evenly():
     environment = {**os.environ, "JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": "4"}
     done = subprocess.run([sys.executable, "-c", SCRIPT], env=environment, capture_output=True, text=True)

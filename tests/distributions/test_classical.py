@@ -137,3 +137,17 @@ def test_the_checks_tell_good_generators_from_poor_ones():
 def test_bad_input_is_named(call, error, message):
     with pytest.raises(error, match=message):
         call()
+
+
+@pytest.mark.parametrize(
+    ("name", "params", "published"),
+    [
+        ("small_generator", {}, [4, 6, 16, 15]),
+        ("minimal_standard", {}, 1043618065),
+        ("poor_generator", {}, 8),
+        ("poor_generator", {"modulus": 31}, 30),
+    ],
+)
+def test_the_worked_generators(key, name, params, published):
+    problem = jmc.problems.get(name)
+    assert problem(key, **params)["value"].tolist() == problem.answer(**params)["value"] == published

@@ -151,6 +151,24 @@ def test_the_envelope_closes_in_and_the_squeeze_saves_evaluations(key):
     assert draws.acceptance_rate > 0.98 and draws.num_evaluations < 2000
 
 
+@pytest.mark.heavy
+def test_short_runs_are_exact_at_every_place_and_count_their_proposals(key):
+    """Sure and doubtful draws are placed by their gaps, so each place must hold the right share of both."""
+    draws = runs("secant", 20_000, 12, key, *target("normal"))
+    x = np.asarray(draws.samples, float)
+    assert min(stats.kstest(column, "norm").pvalue for column in x.T) > 1e-4
+    assert np.abs(np.corrcoef(x.T**2) - np.eye(12)).max() < 4.5 / math.sqrt(len(x))
+    assert draws.num_proposals.min() == 12 and np.all(draws.num_proposals - 12 <= draws.num_evaluations)
+
+
+def test_a_long_run_is_not_biased_towards_its_squeeze(key):
+    """Four million draws resolve the 0.5% of the mass that lies between the squeeze and the density."""
+    x = np.asarray(jmc.adaptive_rejection_sample(key, lambda x: -x * x / 2, num_samples=4 * 10**6).samples)
+    tail = 0.5 ** np.arange(17, 0, -0.25)
+    edges = np.concatenate([[0], tail[tail < 0.5], [0.5], 1 - tail[tail < 0.5][::-1], [1]])
+    assert stats.chisquare(np.histogram(x, stats.norm.ppf(edges))[0], np.diff(edges) * len(x)).pvalue > 1e-3
+
+
 def test_initial_points_find_a_hidden_support_on_the_accelerator_path(key, monkeypatch):
     """The derivative is NaN everywhere, so every tangent gives way to a chord."""
     monkeypatch.setattr(backend, "on_cpu", lambda: False)

@@ -98,6 +98,7 @@ def run(key):
 """
 
 
+@pytest.mark.slow
 def test_the_command_stores_whole_samples_and_saves_the_plots_that_fit(command, folder, monkeypatch):
     (folder / "results.py").write_text(RESULTS)
     pictures, savefig = [], Figure.savefig

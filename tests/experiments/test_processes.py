@@ -81,6 +81,7 @@ def stop_midway(process, folder, number):
     return finish(process)[0]
 
 
+@pytest.mark.slow
 def test_four_devices_resume_after_a_kill_with_identical_numbers(start, command, folder):
     assert stop_midway(start(f"{SWEEP} --out out", 4, STALLING), folder, signal.SIGKILL) == -signal.SIGKILL
     assert len(jmc.load("out", partial=True).at(rate=1)["time"]) == 20
@@ -94,6 +95,7 @@ def test_four_devices_resume_after_a_kill_with_identical_numbers(start, command,
     np.testing.assert_allclose(jmc.load("out")["time"], jmc.load("here")["time"], rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_two_hosts_match_one_device(start, command, folder):
     with socket.create_server(("127.0.0.1", 0)) as server:
         cluster = f"--coordinator 127.0.0.1:{server.getsockname()[1]} --num-processes 2 --json"

@@ -115,6 +115,7 @@ def test_outputs_whose_shape_is_swept_are_read_by_point(command):
 
 
 @pytest.mark.heavy
+@pytest.mark.slow
 def test_variable_selection_on_the_baseball_table(command, data):
     done = command("run variable_selection", path=data / "baseball.dat", response="Salary", log="true")
     assert done.code == 0
@@ -124,6 +125,7 @@ def test_variable_selection_on_the_baseball_table(command, data):
 
 
 @pytest.mark.heavy
+@pytest.mark.slow
 def test_demo(command):
     rows = json.loads(command("demo --runs 16 --json").out)
     assert [row["problem"] for row in rows] == ["normal_tail", "eight_schools", "variable_selection"]

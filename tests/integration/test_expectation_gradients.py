@@ -5,6 +5,7 @@ import pytest
 from scipy.stats import norm
 
 import jmc
+from jmc.core import backend
 from jmc.core.steps import find_steps
 from jmc.distributions import Bernoulli, Gamma, Normal, Uniform, from_inverse_cdf
 
@@ -126,11 +127,41 @@ def test_a_derivative_that_cannot_be_had_raises(key, estimate, message):
         jax.eval_shape(jax.grad(lambda t: estimate(key, t).value), 0.5)
 
 
-def test_reverse_mode_keeps_a_few_numbers_for_each_block(key):
+def test_reverse_mode_keeps_nothing_of_a_block_but_its_number(key):
     def memory(num_samples):
         def mean(loc):
             return jmc.expectation(key, jnp.cos, Normal(loc, 1.0), num_samples=num_samples).value
 
         return jax.jit(jax.grad(mean)).lower(1.0).compile().memory_analysis().temp_size_in_bytes
 
-    assert memory(2**30) < 1.2 * memory(2**20)
+    assert memory(2**30) - memory(2**20) <= 4 * 2**30 // backend.block_elements()
+
+
+def test_a_stream_has_the_first_two_derivatives_of_one_piece(key, monkeypatch):
+    monkeypatch.setattr(backend, "block_elements", lambda: 256)
+    proposal = Normal(0.0, 2.0)
+    x = jnp.concatenate([proposal.sample(jax.random.fold_in(key, i), 256) for i in range(4)])
+
+    def streamed(t):
+        target = Normal(t, 1.0).log_prob
+        return jmc.importance_expectation(key, lambda x: t * x, target, proposal, num_samples=1024).value
+
+    def whole(t):
+        return jnp.sum(jax.nn.softmax(Normal(t, 1.0).log_prob(x) - proposal.log_prob(x)) * t * x)
+
+    ours, theirs = (
+        jax.jit(lambda t, f=f: jax.jvp(jax.grad(f), (t,), (1.0,)))(0.7) for f in (streamed, whole)
+    )
+    np.testing.assert_allclose(ours, theirs, rtol=1e-4)
+
+
+def test_second_derivatives_survive_a_loop_over_runs(key):
+    def mean_square(a):
+        def run(key):
+            return jmc.expectation(key, jnp.square, jmc.distributions.Gamma(a), num_samples=1000).value
+
+        return jnp.mean(jmc.replicate(run, key, 4, batch_size=2))
+
+    slope = jax.jit(jax.value_and_grad(jax.grad(mean_square)))
+    forward = jax.jit(jax.jacfwd(jax.jacfwd(mean_square)))(3.0)
+    assert slope(3.0)[1] == pytest.approx(float(forward), rel=1e-3) and abs(forward - 2) < 0.1  # of a (a + 1)

@@ -29,6 +29,7 @@ def runs(key, problem, *names, **params):
 
 
 @pytest.mark.parametrize("name", SOUND)
+@pytest.mark.slow
 def test_answer_and_variance(key, name):
     problem = problems.get(name)
     answers = problem.answer()

@@ -6,7 +6,7 @@ from scipy import signal
 
 import jmc
 from jmc import Status, mcmc
-from jmc.mcmc import mixing
+from jmc.mcmc import mixing, report
 
 
 def autoregression(phi, chains, draws, start=None):
@@ -68,6 +68,13 @@ def test_summary_names_the_parameters(chains):
     draws = np.asarray(chains.samples["mu"], float)
     assert (mean, sd, low) == pytest.approx((draws.mean(), draws.std(), np.quantile(draws, 0.05)), abs=2e-3)
     assert "have mixed" in lines[-1]
+
+
+def test_summary_warns_of_quantiles_that_rest_on_few_draws():
+    x = np.random.default_rng(0).normal(size=(4, 2000)).astype(np.float32)
+    x[:, 900:1000] -= 4  # one long visit to the lower tail
+    sound = jmc.Estimate(x.mean(), 0.01, x.size, 1000.0, 0)
+    assert "quantiles of x rest on fewer than 100" in report.summary(x, sound, np.ones(4))
 
 
 def test_to_arviz(chains):

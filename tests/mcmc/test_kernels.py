@@ -40,6 +40,7 @@ VECTOR_KERNELS = {
     "full scale": lambda: mcmc.random_walk(flat, [[0.7, 0.0, 0.0], [0.7, 1.0, 0.0], [0.7, -0.2, 1.0]]),
     "independent": lambda: mcmc.independent(flat, StudentT(5.0, jnp.array([0.5, 1.5, 0.5]), 1.0)),
     "mala": lambda: mcmc.mala(flat, 0.3),
+    "symmetric": lambda: mcmc.metropolis(flat, jmc.moves.gaussian(1.0)),
     "asymmetric": lambda: mcmc.metropolis_hastings(flat, lambda x: Normal(x / 2, 0.5 + jnp.abs(x) / 3)),
 }
 
@@ -71,6 +72,7 @@ DICT_KERNELS = {
 
 @pytest.mark.parametrize("name", DICT_KERNELS)
 @pytest.mark.heavy
+@pytest.mark.slow
 def test_invariance_over_pytrees(key, name):
     before = exact_draws()
     start = {"u": before[:, 0], "v": before[:, 1:]}
@@ -104,6 +106,24 @@ def test_detailed_balance_on_a_discrete_space(key):
     expected = np.minimum(p[:, None] * q, (p[:, None] * q).T)
     error = np.sqrt(p[:, None] * expected / N)
     assert np.all((np.abs(flow - expected) <= 4 * error)[off_diagonal])
+
+
+def test_an_integer_start_is_refused_by_continuous_kernels_and_kept_by_metropolis(key):
+    def logdensity(k):
+        return jnp.where((k >= 0) & (k <= 3), -1.0 * k, -jnp.inf)
+
+    blocks = mcmc.metropolis_block(), mcmc.metropolis_block(mcmc.mala), mcmc.adaptive_rejection_block()
+    for block in blocks:
+        with pytest.raises(TypeError, match=r"write 1\.0, not 1\. For integers use"):
+            mcmc.gibbs(lambda p: logdensity(p["k"]), {"k": block}).init({"k": 1})
+
+    block = mcmc.metropolis_block(mcmc.metropolis, move=lambda key, k: k + jax.random.randint(key, (), -2, 3))
+    chains = mcmc.sample(
+        key, mcmc.gibbs(lambda p: logdensity(p["k"]), {"k": block}), {"k": 1}, num_samples=5000
+    )
+    mean = jmc.check(chains.expectation(lambda p: p["k"]))
+    assert chains.samples["k"].dtype == jnp.int32
+    assert abs(mean.value - np.average(np.arange(4), weights=np.exp(-np.arange(4)))) < 4 * mean.stderr
 
 
 def test_our_kernels_run_under_blackjax(key):
@@ -145,6 +165,8 @@ def test_blackjax_nuts_runs_under_sample_and_continues(key):
             TypeError,
             "proposal_fn must be a distribution",
         ),
+        (lambda: mcmc.metropolis(flat, jmc.moves.gaussian), TypeError, "built by a call"),
+        (lambda: mcmc.metropolis(flat, lambda key, x: x[:2]), ValueError, "move gives draws of shape"),
         (lambda: mcmc.gibbs(skewed, {"u": mcmc.random_walk}), TypeError, "blocks must be a dict"),
         (lambda: mcmc.gibbs(skewed, {"u": mcmc.metropolis_block()}), ValueError, "keys of blocks"),
     ],

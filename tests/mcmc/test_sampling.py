@@ -59,7 +59,7 @@ def test_one_start_or_one_each(key):
         return jax.eval_shape(lambda: mcmc.sample(key, kernel, start, num_samples=5, **options).samples).shape
 
     assert shape(WALK, jnp.zeros(4)) == (4, 5, 4)
-    assert shape(WALK, [0, 0]) == (4, 5, 2)
+    assert shape(WALK, [0.0, 0]) == (4, 5, 2)
     assert shape(WALK, jnp.zeros(4), per_chain=True) == (4, 5)
     assert shape(mcmc.random_walk(lambda x: -(x**2), 1.0), jnp.zeros(4)) == (4, 5)
     assert shape(mcmc.random_walk(lambda x: -x @ x, 1.0), jnp.zeros((4, 2))) == (4, 5, 2)

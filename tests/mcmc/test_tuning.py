@@ -39,6 +39,7 @@ def posterior(data, name):
     ],
 )
 @pytest.mark.heavy
+@pytest.mark.slow
 def test_reference_posteriors(key, data, name, kernel, num_chains):
     logdensity, start, listed = posterior(data, name)
     reference = json.loads((data / "posteriordb" / f"{name}.reference.json").read_text()).values()
@@ -92,6 +93,7 @@ def test_each_metropolis_block_of_a_sweep_is_tuned_for_itself(key):
 
 
 @pytest.mark.heavy
+@pytest.mark.slow
 def test_eight_schools_problem_knows_its_answer(key, data):
     problem = jmc.problems.get("eight_schools")
     reference = json.loads((data / "posteriordb" / "eight_schools.reference.json").read_text())["mu"]

@@ -192,3 +192,17 @@ def test_bad_arguments(key, change, error, named):
         jmc.robbins_monro(
             key, **{"noisy_fn": lambda key, x: -x, "initial_position": 0.0, "num_steps": 9, **change}
         )
+
+
+@pytest.mark.heavy
+def test_a_curved_tail_does_not_shrink_the_error_bar(key):
+    """A secant is a sixth too steep at this quantile, which 200 events have to locate."""
+
+    def run(key):
+        def exceeds(key, x):
+            return (jax.random.pareto(key, 3.0) > x) - 0.01
+
+        return jmc.robbins_monro(key, exceeds, 3.0, num_steps=20_000, low=0.0)
+
+    roots = jmc.check(jmc.replicate(run, key, 1000))
+    assert 0.9 < np.sqrt(np.mean(roots.stderr**2) / np.mean((roots.value - 100 ** (1 / 3)) ** 2)) < 1.1

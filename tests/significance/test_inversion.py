@@ -39,6 +39,7 @@ def binomial_intervals():
     ("successes", "exact"), [(7, [0.153909, 0.592189]), (0, [0, 0.168433]), (20, [0.831567, 1])]
 )
 @pytest.mark.heavy
+@pytest.mark.slow
 def test_binomial_limits_are_clopper_and_pearsons(binomial_intervals, successes, exact):
     found = jmc.check(binomial_intervals(successes, 1.0))
     for values, errors, limit in zip(found.value.T, found.stderr.T, exact, strict=True):
@@ -94,6 +95,7 @@ def likelihood_ratio(x, shape, scale):
 
 
 @pytest.mark.heavy
+@pytest.mark.slow
 def test_the_gamma_region_covers_by_independent_simulation(key):
     """If a boundary point were the truth, 90% of data sets would fit it better than ours, so cover it."""
     steps, draws = 30_000, 40_000

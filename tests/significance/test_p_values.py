@@ -113,6 +113,20 @@ def test_power_has_the_right_derivative(key, proposal):
         assert abs(slope.mean() - stats.norm.pdf(0.8)) < 4 * slope.std() / 8
 
 
+def test_the_power_of_a_test_that_simulates(key):
+    """With 19 simulations, the test rejects at 5% if the observation is the largest of 20."""
+
+    def model(key):
+        data_key, test_key = jax.random.split(key)
+        return 1 + normal(data_key), test_key
+
+    def rejects(drawn):
+        return jmc.monte_carlo_test(drawn[1], identity, normal, drawn[0], num_samples=19).p_value < 0.051
+
+    rate = jmc.check(jmc.power(key, rejects, model, num_samples=20_000))
+    assert abs(rate.value - stats.norm(1).expect(lambda x: stats.norm.cdf(x) ** 19)) < 4 * rate.stderr
+
+
 def test_power_refuses_what_it_cannot_do(key):
     def rate(mean):
         return jmc.power(key, lambda z: z > 1, lambda key: mean + normal(key), num_samples=99).value

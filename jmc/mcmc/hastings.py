@@ -10,13 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jmc.core.arguments import check_callable, require, scalar_valued
+from jmc.core.arguments import check_callable, check_move, require, scalar_valued
+from jmc.core.positions import as_position, continuous, is_numbers
 from jmc.core.status import Status, flag
-from jmc.core.trees import PyTree, as_float, ravel
+from jmc.core.trees import PyTree, ravel
 from jmc.distributions import adapter, noise
 from jmc.distributions.adapter import DistributionLike
 from jmc.mcmc.kernel import Info, Kernel, State, conform, decide
-from jmc.mcmc.starts import is_numbers
+
+_FOR_INTEGERS = "mcmc.metropolis or mcmc.metropolis_hastings"
 
 
 def random_walk(logdensity_fn: Callable[[PyTree], Any], scale: PyTree = None) -> Kernel:
@@ -40,7 +42,7 @@ def random_walk(logdensity_fn: Callable[[PyTree], Any], scale: PyTree = None) ->
     scale = _checked_scale("scale", scale)
 
     def start(position: PyTree) -> State:
-        position = as_float(position)
+        position = continuous(position, "random_walk", _FOR_INTEGERS)
         return State(position, logdensity(position), scale=_flat_scale(scale, position))
 
     def move(noise: tuple[Array, Array], state: State) -> tuple[State, Info]:
@@ -77,7 +79,8 @@ def mala(logdensity_fn: Callable[[PyTree], Any], step_size: Any = None) -> Kerne
         return State(position, logdensity, cache=ravel(gradient)[0])
 
     def start(position: PyTree) -> State:
-        return evaluate(as_float(position))._replace(scale=_flat_scale(scale, position))
+        position = continuous(position, "mala", _FOR_INTEGERS)
+        return evaluate(position)._replace(scale=_flat_scale(scale, position))
 
     def move(noise: tuple[Array, Array], state: State) -> tuple[State, Info]:
         # With 2 h = L L^T, the step is L times `forward`, and the noise that would undo it is -`backward`.
@@ -128,6 +131,37 @@ def independent(logdensity_fn: Callable[[PyTree], Any], proposal: DistributionLi
     return _reporting(Kernel(start, draw_noise, move), lambda: adapter.status_of(proposal))
 
 
+def metropolis(logdensity_fn: Callable[[PyTree], Any], move: Callable[[Array, PyTree], PyTree]) -> Kernel:
+    """The Metropolis algorithm: propose y = move(key, x), and accept with probability min(1, p(y) / p(x)).
+
+    Args:
+        logdensity_fn: The target's log-density at one position, which may be discrete.
+        move: One of `jmc.moves`, or your own. It must be symmetric, as likely to lead from y to x as from x
+            to y, and that cannot be checked. Let it step outside the support, where it is rejected: clipping
+            would break the symmetry.
+
+    >>> import jax, jmc
+    >>> kernel = jmc.mcmc.metropolis(lambda k: -abs(k), lambda key, k: k + jax.random.randint(key, (), -1, 2))
+    >>> int(kernel.step(jax.random.key(0), kernel.init(5))[0].position) in (4, 5, 6)
+    True
+
+    Metropolis, Rosenbluth, Rosenbluth, Teller and Teller (1953).
+    """
+    logdensity = scalar_valued("logdensity_fn", logdensity_fn)
+    check_move(move)
+
+    def start(position: PyTree) -> State:
+        position = as_position(position)
+        position = conform("move", jax.eval_shape(lambda: move(jax.random.key(0), position)), position)
+        return State(position, logdensity(position))
+
+    def advance(noise: tuple[Array, Array], state: State) -> tuple[State, Info]:
+        position = move(noise[0], state.position)
+        return decide(state, State(position, logdensity(position)), 0.0, noise[1])
+
+    return Kernel(start, _key_noise, advance)
+
+
 def metropolis_hastings(
     logdensity_fn: Callable[[PyTree], Any], proposal_fn: Callable[[PyTree], DistributionLike]
 ) -> Kernel:
@@ -147,7 +181,7 @@ def metropolis_hastings(
     Hastings (1970), "Monte Carlo sampling methods using Markov chains and their applications".
     """
     logdensity = scalar_valued("logdensity_fn", logdensity_fn)
-    check_callable("proposal_fn", proposal_fn)
+    check_callable("proposal_fn", proposal_fn, "position")
 
     def proposal_at(position: PyTree) -> DistributionLike:
         proposal = proposal_fn(position)
@@ -155,13 +189,9 @@ def metropolis_hastings(
         return proposal
 
     def start(position: PyTree) -> State:
-        position = jax.tree.map(jnp.asarray, position)
+        position = as_position(position)
         position = conform("proposal_fn", _one_draw(lambda: proposal_at(position)), position)
         return State(position, logdensity(position))
-
-    def draw_noise(key: Array, state: State, num_chains: int) -> tuple[Array, Array]:
-        draw_key, threshold_key = jax.random.split(key)
-        return jax.random.split(draw_key, num_chains), noise.exponential(threshold_key, (num_chains,))
 
     def move(noise: tuple[Array, Array], state: State) -> tuple[State, Info]:
         key, threshold = noise
@@ -172,12 +202,17 @@ def metropolis_hastings(
         state, info = decide(state, State(position, logdensity(position)), log_correction, threshold)
         return state, info._replace(status=info.status | adapter.status_of(outward))
 
-    return Kernel(start, draw_noise, move)
+    return Kernel(start, _key_noise, move)
 
 
 def _one_draw(build: Callable[[], DistributionLike]) -> PyTree:
     """The shape and dtype of a draw."""
     return jax.eval_shape(lambda: adapter.draw(build(), jax.random.key(0)))
+
+
+def _key_noise(key: Array, state: State, num_chains: int) -> tuple[Array, Array]:
+    draw_key, threshold_key = jax.random.split(key)
+    return jax.random.split(draw_key, num_chains), noise.exponential(threshold_key, (num_chains,))
 
 
 def _normal_noise(key: Array, state: State, num_chains: int) -> tuple[Array, Array]:

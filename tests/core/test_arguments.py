@@ -1,0 +1,49 @@
+"""The slips that users make with their own functions and starts."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jmc
+from jmc import mcmc
+
+NORMAL = jmc.distributions.Normal(0.0, 1.0)
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (
+            lambda key: jmc.anneal(key, jmc.moves.flip_bit(), jnp.sum, [0, 1], num_steps=9),
+            r"energy_fn .* \(x\)",
+        ),
+        (
+            lambda key: jmc.anneal(key, jnp.sum, lambda x, key: x, 0.0, num_steps=9),
+            r"move .* \(key, position\)",
+        ),
+        (lambda key: jmc.robbins_monro(key, lambda x: x, 0.0, num_steps=9), r"noisy_fn .* got one of \(x\)"),
+        (lambda key: mcmc.metropolis_hastings(jnp.sum, lambda key, k: k), r"proposal_fn .* \(position\)"),
+        (lambda key: jmc.power(key, lambda key, z: z > 1, NORMAL, num_samples=9), r"reject_fn .* \(data\)"),
+        (lambda key: jmc.replicate(lambda: 1.0, key, 2), r"fn must be a function of \(key\)"),
+    ],
+)
+def test_a_function_of_the_wrong_arguments_is_named(key, call, message):
+    with pytest.raises(TypeError, match=message):
+        call(key)
+
+
+def test_numpy_in_a_traced_function_gets_a_remedy(key):
+    with pytest.raises(TypeError, match="JAX traces energy_fn"):
+        jmc.anneal(key, lambda tour: np.eye(3)[tour].sum(), jmc.moves.two_opt(), [0, 1, 2], num_steps=9)
+
+
+def test_a_list_of_numbers_is_one_vector_for_every_search(key):
+    def searches():
+        return [
+            jmc.anneal(key, lambda x: x @ x, jmc.moves.gaussian(), [1.0, 2.0], num_steps=9).position,
+            jmc.robbins_monro(key, lambda key, x: -x, [1, 2], num_steps=9).value,
+            jmc.laplace_proposal(lambda x: -x @ x, [1, 2]).loc,
+        ]
+
+    assert [found.shape for found in jax.eval_shape(searches)] == [(2,)] * 3
