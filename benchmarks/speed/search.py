@@ -135,9 +135,17 @@ def rastrigin():
         assert max(energies) < reached
         return f"all {tries} runs below {reached}"
 
+    def noise_and_energies(key):
+        def block(key):
+            words = noise.bits(key, (13, 4000))
+            return jax.vmap(energy, 1)(noise.normal_from(words[3:])) + jnp.log(noise.uniform_from(words[0]))
+
+        return jax.lax.map(block, jax.random.split(key, 10 * tries))
+
     entries = [
         Entry("jmc", anneal, (philox(),), verify),
         Entry("SciPy dual_annealing", peer, (), verify, False),
+        floor(noise_and_energies, philox()),
     ]
     return Comparison("time to the minimum of Rastrigin's function, 10 dimensions", entries, tries, "run")
 
@@ -170,9 +178,9 @@ def tests():
         return f"p {p:.4f}, exactly {exact:.4f}"
 
     def statistics_alone(key):
-        return jax.lax.map(
-            lambda key: jnp.sum(noise.normal(key, (2500, size)) ** 2, axis=1), jax.random.split(key, 40)
-        )
+        """A simulator takes a key for each data set."""
+        block = jax.vmap(lambda key: jnp.sum(noise.normal(key, (size,)) ** 2))
+        return jax.lax.map(block, jax.random.split(key, (40, 2500)))
 
     entries = [
         Entry("jmc", run, (philox(),), verify),
@@ -205,8 +213,19 @@ def roots():
     def verify(output):  # at a scale of 1, the root and its derivative are equal
         np.testing.assert_allclose(output, stats.norm.ppf(0.8), rtol=0.03)
 
+    def observations(scale, key):
+        """The search, the path and the slopes take about three keys for each step."""
+
+        def block(key):
+            return jnp.mean(
+                jax.vmap(lambda own: 0.8 - (scale * noise.normal(own) < 1))(jax.random.split(key, 3 * steps))
+            )
+
+        return jmc.replicate(block, key, runs)
+
     entries = [
         Entry("jmc", mean_root, (1.0, philox()), verify),
+        floor(observations, 1.0, philox()),
         Entry("value and gradient", jax.value_and_grad(mean_root), (1.0, philox()), verify),
     ]
     return Comparison(f"Robbins-Monro on indicators, {runs} runs", entries, runs * steps, "step")

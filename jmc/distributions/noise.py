@@ -16,13 +16,13 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from jmc.core.backend import even, stored_pair
+from jmc.core.backend import even, stored, stored_pair
 
 Shape = tuple[int, ...]
 
 # Arrays of these sizes take two words from each block of the cipher. For fewer the saving is not worth
 # another kernel, and more would leave the cache between the two.
-_PAIRED_SIZES = range(2**12, 2**18 + 1)
+_PAIRED_SIZES = range(2**12, 2**19 + 1)
 
 # A minimax fit of sqrt(2) erfinv(x) / x as a ratio of polynomials in w = -log(1 - x^2), for w in [0, 22].
 # Its relative error is 1.3e-7.
@@ -56,8 +56,7 @@ def bits(key: Array, shape: Shape = (), dtype: DTypeLike = float) -> Array:
     if not (_has_pairs(key, dtype) and size in _PAIRED_SIZES):
         is_double = jax.dtypes.canonicalize_dtype(dtype) == jnp.float64
         return jax.random.bits(key, shape, jnp.uint64 if is_double else jnp.uint32)
-    halves = stored_pair(lambda: bit_pairs(key, (even(-(-size // 2)),), dtype))
-    return jnp.concatenate(halves)[:size].reshape(shape)
+    return jnp.concatenate(stored_pairs(key, even(-(-size // 2)), dtype))[:size].reshape(shape)
 
 
 def bit_pairs(key: Array, shape: Shape = (), dtype: DTypeLike = float) -> tuple[Array, Array]:
@@ -71,6 +70,12 @@ def bit_pairs(key: Array, shape: Shape = (), dtype: DTypeLike = float) -> tuple[
         return words[:, 0].reshape(shape), words[:, 1].reshape(shape)
     words = bits(key, (2, *shape), dtype)
     return words[0], words[1]
+
+
+def stored_pairs(key: Array, size: int, dtype: DTypeLike = float) -> tuple[Array, Array]:
+    """`bit_pairs`, for words that are read apart: a CPU would run the cipher again for each reader."""
+    store = stored_pair if _has_pairs(key, dtype) else stored
+    return store(lambda: bit_pairs(key, (size,), dtype))
 
 
 def _has_pairs(key: Array, dtype: DTypeLike) -> bool:

@@ -12,7 +12,6 @@ from jax.typing import ArrayLike
 
 from jmc.core import backend
 from jmc.core.arguments import check_choice, check_size, require, scalar_valued
-from jmc.core.backend import stored
 from jmc.core.status import Status, flag, union
 from jmc.core.tracing import detached, sampler
 from jmc.core.trees import PyTree, as_float
@@ -184,7 +183,7 @@ def _round(
     The doubtful proposals fall at geometric gaps among the sure ones. So the block is filled with sure draws,
     and the doubtful ones that pass are written over them. Nothing has to be searched for or moved up.
     """
-    first, second = stored(lambda: noise.bits(key, (2, block + 2 * num_tests), hull.low.dtype))
+    first, second = noise.stored_pairs(key, block + 2 * num_tests, hull.low.dtype)
     draws = table.sure_draws(first[:block], second[:block])
     test_words = jnp.concatenate([first[block:], second[block:]]).reshape(4, num_tests)
 

@@ -73,9 +73,13 @@ class Table(NamedTuple):
 
     def sure_draws(self, piece_words: Array, place_words: Array) -> Array:
         """Proposals from the sure parts, which are draws as they stand."""
-        cell = self.sure.unit(piece_words)
-        piece = self.sure.owner(cell) if self.owners is None else look_up(self.owners, cell)
-        return self._place(piece, place_words)
+        if self.owners is None:
+            return self._place(self.sure.owner(self.sure.unit(piece_words)), place_words)
+        # A loop that looks up is not vectorised, so the arithmetic is kept apart from the look-ups.
+        piece = look_up(self.owners, stored(lambda: self.sure.unit(piece_words)))
+        span = look_up(self.span, piece)
+        fall = stored(lambda: jnp.log1p(noise.uniform_from(place_words) * span))
+        return look_up(self.summit, piece) + look_up(self.scale, piece) * fall
 
     def doubtful_proposals(self, words: Array) -> tuple[Array, Pieces, Array]:
         """From three rows of words, points, their pieces, and heights as shares of the envelope there."""
@@ -91,8 +95,7 @@ class Table(NamedTuple):
 
     def _place(self, piece: Array, words: Array) -> Array:
         span, summit, scale = (look_up(column, piece) for column in (self.span, self.summit, self.scale))
-        fall = stored(lambda: noise.uniform_from(words) * span)
-        return summit + scale * stored(lambda: jnp.log1p(fall))
+        return summit + scale * jnp.log1p(noise.uniform_from(words) * span)
 
 
 class Parts(NamedTuple):

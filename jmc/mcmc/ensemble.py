@@ -230,6 +230,11 @@ def row(rows: Array, index: Any) -> Array:
     """`rows[index]`, for an index that is known to be in range."""
     if jnp.issubdtype(rows.dtype, jax.dtypes.prng_key):
         rows = jax.random.clone(rows)  # JAX's reuse checker cannot tell that each step takes another row
-    return jnp.asarray(
-        jax.lax.dynamic_index_in_dim(rows, index, keepdims=False, allow_negative_indices=False)
-    )
+
+    def take() -> Array:
+        return jnp.asarray(
+            jax.lax.dynamic_index_in_dim(rows, index, keepdims=False, allow_negative_indices=False)
+        )
+
+    # A CPU does not vectorise a loop that reads many coordinates through a moving offset.
+    return backend.stored(take) if rows.ndim > 2 and rows.size >= 512 * len(rows) else take()

@@ -97,11 +97,12 @@ def measure(
 
     def average(turn: Array, lower: Array, upper: Array) -> list[Array]:
         def batch(keys: Array) -> list[Array]:
-            y = jax.vmap(lambda own: around(own, lower, upper))(keys)
-            center, changes = y[:, 0], y[:, 1:] - y[:, :1]
-            is_noisy = jnp.any(y != y[:1], axis=(0, 2)) | (len(keys) == 1)
-            square = jnp.matmul(center.T, center, precision="highest") / len(keys)
-            return [jnp.mean(center, axis=0), square, jnp.mean(changes, axis=0).T, is_noisy.astype(x.dtype)]
+            # The draws come last, where sums over them vectorise.
+            y = jax.vmap(lambda own: around(own, lower, upper), out_axes=-1)(keys)
+            center, changes = y[0], y[1:] - y[:1]
+            is_noisy = jnp.any(y != y[..., :1], axis=(1, 2)) | (len(keys) == 1)
+            square = jnp.matmul(center, center.T, precision="highest") / len(keys)
+            return [jnp.mean(center, axis=1), square, jnp.mean(changes, axis=2).T, is_noisy.astype(x.dtype)]
 
         keys = key_group(key, visit * 2 * NUM_GROUPS + turn, num_batches * -(-size // num_batches))
         return [jnp.mean(part, axis=0) for part in jax.lax.map(batch, keys.reshape(num_batches, -1))]
