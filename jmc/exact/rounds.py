@@ -102,7 +102,7 @@ def check_budget(max_proposals: int | None, num_samples: int) -> int | None:
 def block_size(example: PyTree, num_samples: int, max_proposals: int | None) -> int:
     """How many proposals like `example` make a round: enough to repay its overhead, but little waste."""
     widest = max(math.prod(leaf.shape) for leaf in jax.tree.leaves(example))
-    fitting = max(backend.block_elements() // max(widest, 8), 16)
+    fitting = max(backend.block_elements() // max(widest, 4), 16)
     # A budget far above the request foretells a low acceptance rate.
     wanted = max(
         num_samples // (16 if backend.on_cpu() else 1),

@@ -52,7 +52,7 @@ def robbins_monro(
         num_steps: How many steps. Measuring J for d unknowns takes about (2 d + 1) `num_steps` further
             observations, in vectorised batches.
         step_size: a(t), a schedule or a constant. By default no scale need be known: a search by signs comes
-            near the root, and then a(t) is -J^-1 times a factor that falls as t^-0.75.
+            near the root, and then a(t) is -J^-1 times a factor that falls as t^-0.75, and then as 4 / t.
         increasing: Whether E[Y] rises through its root, as a gradient does at a minimum. If so, steps are
             subtracted.
         low: The lower bounds.
