@@ -81,5 +81,5 @@ def comparisons():
     yield comparison("Gradient of an importance estimate", importance, 2**21, 1 + LOC**2, 2 * LOC)
     slope = (posterior_mean(LOC + 1e-3) - posterior_mean(LOC - 1e-3)) / 2e-3
     yield comparison(
-        "The same with a likelihood of 200 terms", costly_density, 2**15, posterior_mean(LOC), slope
+        "The same with a likelihood of 200 terms", costly_density, 40_960, posterior_mean(LOC), slope
     )

@@ -40,7 +40,7 @@ def plain_mean(size):
 
     verify, args = near(math.sqrt(2 / math.pi)), (philox(),)
     return Comparison(
-        "E|Z| from 2^23 normal draws",
+        "E[abs(Z)] from 2^23 normal draws",
         [
             Entry("jmc", ours(size), args, verify),
             Entry("jax.random.normal in one piece", in_one_piece, args, verify),

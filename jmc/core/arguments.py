@@ -63,7 +63,8 @@ def check_callable(name: str, fn: Any, arguments: str = "x") -> None:
     except (TypeError, ValueError):
         return
     wanted, names = arguments.split(", "), list(signature.parameters)
-    fits = not (wanted[0] == "key" and names[1:2] == ["key"] and len(wanted) == 2)
+    # Two arguments in the wrong order would bind, so they are told by their names.
+    fits = not (wanted[0] == "key" and names[1:] == ["key"] and names[0] in (*wanted[1:], "x") and wanted[1:])
     try:
         signature.bind(*wanted)
     except TypeError:

@@ -12,13 +12,16 @@ from jax.lax import stop_gradient
 from jmc.core.indexing import last_where
 from jmc.core.trees import PyTree
 
+WITNESSES = 128
 
-def edge_alarm(logdensity: Callable[[PyTree], Array], samples: PyTree) -> Array:
+
+def edge_alarm(logdensity: Callable[[PyTree], Array], samples: PyTree, num_blocks: int = 1) -> Array:
     """Zero, with a NaN derivative in each closed-over value that moves an edge of the support.
 
     The score function misses the mass that such an edge sweeps over, and the program of, say,
     `where(x < theta, -log(theta), -inf)` does not tell it from a harmless branch. So each value that is being
-    differentiated is nudged, to see whether some draws fall out of the support while others stay.
+    differentiated is nudged, to see whether some draws fall out of the support while others stay. That is
+    tried on the outermost draws and some others, whose number is shared among the caller's `num_blocks` blocks.
     """
     # The rule below may run after this trace has ended, so it must close over no tracer. `closure_convert`
     # would leave the integer ones in.
@@ -48,7 +51,7 @@ def edge_alarm(logdensity: Callable[[PyTree], Array], samples: PyTree) -> Array:
             return alarm(parameters, samples), zero
         table = jnp.concatenate(coordinates, axis=1)
         outermost = [last_where(table == end(table, axis=0, keepdims=True)) for end in (jnp.min, jnp.max)]
-        chosen = jnp.concatenate([jnp.arange(min(len(table), 128)), *outermost])
+        chosen = jnp.concatenate([jnp.arange(min(len(table), max(WITNESSES // num_blocks, 4))), *outermost])
         witnesses = jax.tree.map(lambda leaf: leaf[chosen], samples)
         spread = jnp.min(jnp.std(table[chosen], axis=0))
         for index, tangent in enumerate(tangents[0]):

@@ -11,7 +11,9 @@ from jmc.core.trees import PyTree, as_float, is_float
 
 def is_numbers(node: PyTree) -> bool:
     """Whether `node` is a list of plain numbers, which stands for one array and not for a pytree."""
-    return isinstance(node, list) and all(isinstance(x, int | float) for x in jax.tree.leaves(node))
+    return isinstance(node, list) and all(
+        isinstance(x, int | float) or is_numbers(list(x) if isinstance(x, tuple) else x) for x in node
+    )
 
 
 def as_position(position: PyTree) -> PyTree:
@@ -26,6 +28,11 @@ def as_position(position: PyTree) -> PyTree:
     if sum(leaf.size for leaf in jax.tree.leaves(position)) == 0:
         raise ValueError("initial_position must hold at least one number")
     return position
+
+
+def is_admitted(move: Any, position: PyTree) -> Array:
+    """Whether `move` can start from `position`. A built-in one knows, and raises if it knows already."""
+    return jnp.asarray(move.bind(position).is_admitted if hasattr(move, "bind") else True)
 
 
 def continuous(position: PyTree, method: str, alternative: str) -> PyTree:

@@ -5,7 +5,6 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
 
 from jmc.core.arguments import check_callable, check_size, scalar_valued
 from jmc.core.averages import make_estimate
@@ -14,16 +13,13 @@ from jmc.core.results import Estimate, count_array
 from jmc.core.steps import refuse_thresholds
 from jmc.core.streaming import Blocks, block_size, stream, zeros_of
 from jmc.core.tails import MAX_SHAPE
-from jmc.core.tracing import graft, sampler
+from jmc.core.tracing import sampler
 from jmc.core.trees import PyTree
 from jmc.distributions import adapter
 from jmc.distributions.adapter import DistributionLike
 from jmc.importance.estimators import Plain, Ratio, summarise
 from jmc.importance.weighted import WeightedSample
-from jmc.importance.weights import hidden_edges, propose, refuse_moving_support, values_on_support
-
-# A stream looks for a moving edge of the support among one block's draws, or this many if that is more.
-MIN_WITNESSES = 1024
+from jmc.importance.weights import propose, refuse_moving_support, values_on_support
 
 
 @sampler
@@ -102,11 +98,8 @@ def importance_expectation(
     example = zeros_of(adapter.draw_type(proposal))
     blocks = Blocks.of(num_samples, block_size(lambda x: (fn(x), logdensity_fn(x)), example))
 
-    def weighted_draws(index: ArrayLike, size: int) -> tuple[PyTree, Array]:
-        return propose(key_at(key, index), logdensity_fn, proposal, size, has_alarm=False)
-
     def block(index: Array) -> Plain | Ratio:
-        draws, log_weights = weighted_draws(index, blocks.size)
+        draws, log_weights = propose(key_at(key, index), logdensity_fn, proposal, blocks.size, blocks.count)
         is_real = blocks.is_real(index)
         if is_real is not None:
             log_weights = jnp.where(is_real, log_weights, -jnp.inf)
@@ -120,9 +113,6 @@ def importance_expectation(
         )
 
     value, stderr, deviation, status = stream(block, blocks.count).outcome(num_samples, MAX_SHAPE)
-    if jax.closure_convert(lambda x: logdensity_fn(x), example)[1]:  # there is something to differentiate
-        witnesses = weighted_draws(blocks.count, max(blocks.size, min(num_samples, MIN_WITNESSES)))
-        value = graft(value, value + hidden_edges(logdensity_fn, *witnesses).astype(value.dtype))
     value = refuse_thresholds(value, "fn", fn, example)
     value = refuse_thresholds(value, "logdensity_fn", logdensity_fn, example)
     return make_estimate(

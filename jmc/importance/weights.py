@@ -22,40 +22,30 @@ def propose(
     logdensity_fn: Callable[[PyTree], Array],
     proposal: DistributionLike,
     size: int,
-    *,
-    has_alarm: bool = True,
+    num_blocks: int = 1,
 ) -> tuple[PyTree, Array]:
     """Draws x from the proposal q, and their log-weights log p(x) - log q(x).
 
     What is estimated does not depend on q, so q and its draws are held fixed under differentiation.
+    `num_blocks` is how many such blocks the caller takes in all.
     """
     draws = detached(lambda: adapter.draw(proposal, key, (size,)))[0]
     log_proposal = jax.vmap(lambda x: adapter.log_density(proposal, x))(draws)
-    return draws, log_densities(logdensity_fn, draws, has_alarm=has_alarm) - stop_gradient(log_proposal)
+    return draws, log_densities(logdensity_fn, draws, num_blocks=num_blocks) - stop_gradient(log_proposal)
 
 
 def log_densities(
     logdensity_fn: Callable[[PyTree], Array],
     draws: PyTree,
     counts: Array | bool = True,
-    *,
-    has_alarm: bool = True,
+    num_blocks: int = 1,
 ) -> Array:
-    """The log-density of each draw that counts and -inf for the rest. At -inf its derivative is 0.
-
-    A caller that takes many blocks may turn off `has_alarm`, and add one `hidden_edges` for them all.
-    """
+    """The log-density of each draw that counts and -inf for the rest. At -inf its derivative is 0."""
     values = jnp.where(counts, stop_gradient(jax.vmap(logdensity_fn)(draws)), -jnp.inf)
     is_inside = values > -jnp.inf
-    alarm = hidden_edges(logdensity_fn, draws, values) if has_alarm else 0.0
+    inside = jax.vmap(select, (0, 0, None))(is_inside, draws, _one(draws, is_inside))
+    alarm = edge_alarm(logdensity_fn, inside, num_blocks).astype(values.dtype)
     return graft(values, _differentiable(logdensity_fn, draws, is_inside)[0] + alarm)
-
-
-def hidden_edges(logdensity_fn: Callable[[PyTree], Array], draws: PyTree, log_weights: Array) -> Array:
-    """The `edge_alarm` of the draws that have weight."""
-    counts = log_weights > -jnp.inf
-    inside = jax.vmap(select, (0, 0, None))(counts, draws, _one(draws, counts))
-    return edge_alarm(logdensity_fn, inside).astype(log_weights.dtype)
 
 
 def values_on_support(fn: Callable[[PyTree], PyTree], draws: PyTree, log_weights: Array) -> Array:

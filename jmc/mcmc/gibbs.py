@@ -80,7 +80,8 @@ def gibbs(logdensity_fn: Callable[[Position], Any], blocks: Mapping[str, Block])
             )
         position, scales, caches = dict(position), {}, {}
         for name in blocks:
-            position[name], _, caches[name], scales[name] = part(name, dict(position)).start(position[name])
+            position[name], height, cache, scales[name] = part(name, dict(position)).start(position[name])
+            caches[name] = height, cache
         # A part's cache goes stale when another part moves, so only whether it was finite is kept.
         is_stuck = any_leaf(lambda leaf: ~jnp.isfinite(leaf), caches)
         return State(position, jnp.where(is_stuck, jnp.nan, logdensity(position)), scale=scales)

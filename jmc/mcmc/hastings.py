@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from jmc.core.arguments import check_callable, check_move, require, scalar_valued
-from jmc.core.positions import as_position, continuous, is_numbers
+from jmc.core.positions import as_position, continuous, is_admitted, is_numbers
 from jmc.core.status import Status, flag
 from jmc.core.trees import PyTree, ravel
 from jmc.distributions import adapter, noise
@@ -153,7 +153,7 @@ def metropolis(logdensity_fn: Callable[[PyTree], Any], move: Callable[[Array, Py
     def start(position: PyTree) -> State:
         position = as_position(position)
         position = conform("move", jax.eval_shape(lambda: move(jax.random.key(0), position)), position)
-        return State(position, logdensity(position))
+        return State(position, jnp.where(is_admitted(move, position), logdensity(position), jnp.nan))
 
     def advance(noise: tuple[Array, Array], state: State) -> tuple[State, Info]:
         position = move(noise[0], state.position)

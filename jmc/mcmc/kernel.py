@@ -49,20 +49,20 @@ class Info(NamedTuple):
 class Kernel:
     """A Markov kernel, with `init` and `step` as in BlackJAX.
 
-    `sample` uses the parts instead, because noise is far cheaper drawn for many chains and steps at once.
-
-    Attributes:
-        start: `start(position)` is the `State` there.
-        noise: `noise(key, state, n)` is the noise of one step of `n` chains, with the chain axis last. It may
-            read shapes and types from `state`, which is one chain's, but no values.
-        move: `move(noise, state)` is one chain's next `State` and an `Info`.
-        goal: `goal(dimension)` is the acceptance rate that warm-up aims at; for a Gibbs sweep, a dict of
-            these by block. None if there is nothing to tune.
+    The functions of `jmc.mcmc` build these, and its fields are not public. A kernel of your own needs only
+    the two methods, and a state with a `position`.
     """
 
+    # `sample` uses these parts, because noise is far cheaper drawn for many chains and steps at once.
+    # The state at a position.
     start: Callable[[PyTree], State]
+    # `noise(key, state, n)` is the noise of one step of n chains, with the chain axis last. It may read
+    # shapes and types from `state`, which is one chain's, but no values.
     noise: Callable[[Array, State, int], PyTree]
+    # One chain's step, given its noise.
     move: Callable[[PyTree, State], tuple[State, Info]]
+    # The acceptance rate that warm-up aims at, given the dimension; for a Gibbs sweep, a dict of these by
+    # block. None if there is nothing to tune.
     goal: Callable[[int], float] | Mapping[str, Callable[[int], float]] | None = None
 
     def init(self, position: PyTree, key: Array | None = None) -> State:

@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 from jmc.core.arguments import check_callable, check_move, check_size, scalar_valued
 from jmc.core.metropolis import accepts
 from jmc.core.moments import Total
-from jmc.core.positions import as_position
+from jmc.core.positions import as_position, is_admitted
 from jmc.core.results import Estimate, count_array
 from jmc.core.schedule import as_schedule, check_steps
 from jmc.core.status import Status, flag, union
@@ -100,7 +100,9 @@ def samc(
 
     def run() -> Estimate:
         start = locate(as_position(initial_position))
-        status = jnp.full(chains, flag(~jnp.isfinite(start[1]), Status.INVALID_START))
+        status = jnp.full(
+            chains, flag(~(jnp.isfinite(start[1]) & is_admitted(move, start[0])), Status.INVALID_START)
+        )
         state = (jax.vmap(lambda: start, axis_size=chains)(), jnp.zeros((chains, m), int), status, 0)
         w = jnp.zeros(m, jnp.promote_types(start[1].dtype, jnp.float32))
 

@@ -33,6 +33,36 @@ def test_a_function_of_the_wrong_arguments_is_named(key, call, message):
         call(key)
 
 
+def test_unusual_but_valid_functions_and_starts_pass(key):
+    def shift(rng, key):
+        return jax.tree.map(lambda x: x + jax.random.normal(rng), key)
+
+    start = [{"w": 1.0}, {"w": 2.0}]
+    found = jax.eval_shape(
+        lambda: jmc.anneal(key, lambda p: p[0]["w"] ** 2, shift, start, num_steps=9).position
+    )
+    assert jax.tree.structure(found) == jax.tree.structure(start)
+
+
+def test_a_traced_start_that_a_built_in_move_refuses_is_flagged(key):
+    move, sizes = jmc.moves.two_opt(), {"num_samples": 2, "num_warmup": 0}
+
+    def cost(tour):
+        return -1.0 * tour[0]
+
+    @jax.jit
+    def statuses(tour):
+        sweep = mcmc.gibbs(lambda p: cost(p["t"]), {"t": mcmc.metropolis_block(mcmc.metropolis, move=move)})
+        return [
+            mcmc.sample(key, mcmc.metropolis(cost, move), tour, **sizes).status,
+            mcmc.sample(key, sweep, {"t": tour}, **sizes).status,
+            jmc.samc(key, cost, lambda t: t[0] > 1, move, tour, num_regions=2, num_steps=2).status,
+        ]
+
+    assert np.all(np.array(statuses(jnp.arange(1, 7))) & jmc.Status.INVALID_START)
+    assert not np.any(np.array(statuses(jnp.arange(6))) & jmc.Status.INVALID_START)
+
+
 def test_numpy_in_a_traced_function_gets_a_remedy(key):
     with pytest.raises(TypeError, match="JAX traces energy_fn"):
         jmc.anneal(key, lambda tour: np.eye(3)[tour].sum(), jmc.moves.two_opt(), [0, 1, 2], num_steps=9)

@@ -98,3 +98,16 @@ def test_reverse_mode_memory_does_not_grow_with_the_draws(key):
         return jax.jit(jax.grad(mean)).lower(np.float32(0)).compile().memory_analysis().temp_size_in_bytes
 
     assert memory(2**30) < 1.2 * memory(2**20)
+
+
+def test_a_moving_edge_is_seen_though_few_blocks_have_any_weight(key, monkeypatch):
+    monkeypatch.setattr(backend, "block_elements", lambda: 1024)
+
+    def mean(t):
+        target, proposal = jmc.distributions.Uniform(t, t + 1), jmc.distributions.Normal(0.0, 1.0)
+        return jmc.importance_expectation(
+            key, lambda x: x, target.log_prob, proposal, num_samples=2**20
+        ).value
+
+    value, slope = jax.jit(jax.value_and_grad(mean))(3.7)
+    assert abs(value - 4.2) < 0.3 and np.isnan(slope)
