@@ -21,7 +21,7 @@ def edge_alarm(logdensity: Callable[[PyTree], Array], samples: PyTree, num_block
     The score function misses the mass that such an edge sweeps over, and the program of, say,
     `where(x < theta, -log(theta), -inf)` does not tell it from a harmless branch. So each value that is being
     differentiated is nudged, to see whether some draws fall out of the support while others stay. That is
-    tried on the outermost draws and some others, whose number is shared among the caller's `num_blocks` blocks.
+    tried on the outermost draws and some others, whose number a caller's `num_blocks` blocks share.
     """
     # The rule below may run after this trace has ended, so it must close over no tracer. `closure_convert`
     # would leave the integer ones in.

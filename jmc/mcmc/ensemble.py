@@ -1,6 +1,7 @@
 """Many chains of one kernel, laid out as the hardware likes, and the loop that advances them."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -19,6 +20,8 @@ from jmc.mcmc.kernel import Info, Kernel, State
 
 # A block of noise serves at most this many steps. More would save nothing, and would cost memory under vmap.
 MAX_BLOCK_STEPS = 128
+# A step with this much noise fills a CPU on its own, and reads it faster than from a block.
+LARGE_STEP = 2**15
 
 
 class Counts(NamedTuple):
@@ -103,13 +106,21 @@ class Ensemble:
 
         return jax.tree.map(constrain, tree)
 
-    def noise(self, first_step: Any, num_steps: int) -> PyTree:
-        """The noise of consecutive steps, with the step axis first and the chain axis last."""
+    def noise(self, step: Any) -> PyTree:
+        """The noise of one step, with the chain axis last."""
+        return self.kernel.noise(key_at(self.key, step), self.template, self.num_chains)
 
-        def at(step: Array) -> PyTree:
-            return self.kernel.noise(key_at(self.key, step), self.template, self.num_chains)
+    @functools.cached_property
+    def noise_size(self) -> int:
+        """How many numbers that is."""
+        return sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(jax.eval_shape(lambda: self.noise(0))))
 
-        return self.shard(jax.vmap(at)(first_step + jnp.arange(num_steps)), -1)
+    def noise_from(self, first_step: Array, num_steps: int) -> Callable[[Array], PyTree]:
+        """The noise of `num_steps` consecutive steps, as a function of a step's place among them."""
+        if backend.on_cpu() and self.noise_size >= LARGE_STEP:
+            return lambda index: self.shard(backend.stored(lambda: self.noise(first_step + index)), -1)
+        block = self.shard(jax.vmap(self.noise)(first_step + jnp.arange(num_steps)), -1)
+        return lambda index: jax.tree.map(lambda rows: _row(rows, index), block)
 
     def move(self, noise: PyTree, states: PyTree) -> tuple[PyTree, Info]:
         """One step of every chain."""
@@ -117,9 +128,7 @@ class Ensemble:
 
     def block_steps(self) -> int:
         """How many steps' noise to draw at once."""
-        leaves = jax.tree.leaves(jax.eval_shape(lambda: self.noise(0, 1)))
-        per_step = sum(math.prod(leaf.shape) for leaf in leaves)
-        return min(max(backend.block_elements() // per_step, 2), MAX_BLOCK_STEPS)
+        return min(max(backend.block_elements() // self.noise_size, 2), MAX_BLOCK_STEPS)
 
     def num_decisions(self) -> int:
         """How many proposals a step makes: one, or one for each block of a Gibbs sweep."""
@@ -195,11 +204,11 @@ class Ensemble:
         def run_block(block: Array, carry: PyTree) -> PyTree:
             first_draw, part = block // num_parts * block_draws, block % num_parts
             offset = first_step + first_draw * thin + part * part_steps
-            noise = self.noise(offset, block_draws * part_steps)
+            noise_at = self.noise_from(offset, block_draws * part_steps)
             num_steps = jnp.minimum(part_steps, thin - part * part_steps)
 
             def run_step(index: Array, chains: tuple[PyTree, Counts]) -> tuple[PyTree, Counts]:
-                states, info = self.move(jax.tree.map(lambda leaf: row(leaf, index), noise), chains[0])
+                states, info = self.move(noise_at(index), chains[0])
                 return states, chains[1].add(info)
 
             def run_draw(draw: Array, carry: PyTree) -> PyTree:
@@ -226,7 +235,7 @@ def _written(whole: PyTree, part: PyTree, start: Array, axis: int) -> PyTree:
     return jax.tree.map(write, whole, part)
 
 
-def row(rows: Array, index: Any) -> Array:
+def _row(rows: Array, index: Any) -> Array:
     """`rows[index]`, for an index that is known to be in range."""
     if jnp.issubdtype(rows.dtype, jax.dtypes.prng_key):
         rows = jax.random.clone(rows)  # JAX's reuse checker cannot tell that each step takes another row

@@ -23,7 +23,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jmc.core.trees import PyTree, ravel, select
-from jmc.mcmc.ensemble import Counts, Ensemble, row
+from jmc.mcmc.ensemble import Counts, Ensemble
 from jmc.mcmc.kernel import State
 from jmc.mcmc.scatter import Scatter
 
@@ -92,11 +92,11 @@ def tune(
         chains, tally, tuners = carry
         first = window * WINDOW_STEPS
         last = jnp.minimum(first + WINDOW_STEPS, num_steps)
-        noise = ensemble.noise(first, WINDOW_STEPS)
+        noise_at = ensemble.noise_from(first, WINDOW_STEPS)
 
         def step_at(step: Array, carry: PyTree) -> PyTree:
             carry = (carry[0]._replace(scale=states.scale), *carry[1:])
-            return run_step(step, jax.tree.map(lambda rows: row(rows, step - first), noise), carry)
+            return run_step(step, noise_at(step - first), carry)
 
         moves = {name: jnp.zeros((), vector.dtype) for name, vector in vectors.items()}
         chains, tally, tuners, moves = jax.lax.fori_loop(first, last, step_at, (chains, tally, tuners, moves))

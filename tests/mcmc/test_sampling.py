@@ -119,3 +119,14 @@ def test_progress_is_opt_in(key, capsys):
 def test_bad_arguments_are_named(key, options, error, words):
     with pytest.raises(error, match=words):
         mcmc.sample(**{"key": key, "kernel": WALK, "initial_position": 0.0, "num_samples": 5, **options})
+
+
+def test_noise_by_step_and_by_block_give_the_same_chains(key, monkeypatch):
+    kernel = mcmc.random_walk(lambda x: -0.5 * jnp.sum(x**2))
+
+    def run():
+        return mcmc.sample(key, kernel, jnp.zeros(2), num_samples=5, num_warmup=20, thin=3).samples
+
+    by_block = run()
+    monkeypatch.setattr("jmc.mcmc.ensemble.LARGE_STEP", 1)
+    np.testing.assert_allclose(run(), by_block, atol=1e-4)
