@@ -118,9 +118,14 @@ class Ensemble:
     def noise_from(self, first_step: Array, num_steps: int) -> Callable[[Array], PyTree]:
         """The noise of `num_steps` consecutive steps, as a function of a step's place among them."""
         if backend.on_cpu() and self.noise_size >= LARGE_STEP:
-            return lambda index: self.shard(backend.stored(lambda: self.noise(first_step + index)), -1)
+            return lambda index: self.shard(self._stored_noise(first_step + index), -1)
         block = self.shard(jax.vmap(self.noise)(first_step + jnp.arange(num_steps)), -1)
         return lambda index: jax.tree.map(lambda rows: _row(rows, index), block)
+
+    def _stored_noise(self, step: Array) -> PyTree:
+        """It is stored flat, or XLA might leave the chain axis first in memory."""
+        flat = backend.stored(lambda: jax.tree.map(jnp.ravel, self.noise(step)))
+        return jax.tree.map(lambda x, like: x.reshape(like.shape), flat, jax.eval_shape(self.noise, step))
 
     def move(self, noise: PyTree, states: PyTree) -> tuple[PyTree, Info]:
         """One step of every chain."""
