@@ -38,6 +38,7 @@ def example(script):
 
 
 @pytest.mark.parametrize("script", [example(script) for script in sorted(ROOT.glob("examples/*.py"))])
+@pytest.mark.slow
 def test_examples_run(script, scratch, capsys, monkeypatch):
     monkeypatch.setattr("sys.argv", [script.name])
     runpy.run_path(str(script), run_name="__main__")

@@ -39,6 +39,7 @@ def test_collinear_constant_and_offset_columns_match_enumeration(key):
 
 
 @pytest.mark.heavy
+@pytest.mark.slow
 def test_baseball(key, data):
     found, lines = run_all(
         "variable_selection", key, 64, path=str(data / "baseball.dat"), response="Salary", log=True

@@ -80,6 +80,7 @@ def subject(request):
     jax.clear_caches()
 
 
+@pytest.mark.slow
 def test_succeeds_in_float32(subject):
     assert not failed(subject.looped[0]) and not failed(subject.looped[2])
     assert all(leaf.dtype.itemsize <= 4 for leaf in jax.tree.leaves(subject.looped[0]))
@@ -90,12 +91,14 @@ def test_eager_equals_jit(subject):
     assert_same(subject.run(philox(0), jnp.float32(subject.xs[0])), subject.looped[0])
 
 
+@pytest.mark.slow
 def test_vmap_equals_a_loop_and_a_failed_lane_leaves_the_others_intact(subject):
     assert failed(lane(subject.vmapped, 1)) and failed(subject.looped[1])
     for index in (0, 2):
         assert_same(lane(subject.vmapped, index), subject.looped[index])
 
 
+@pytest.mark.slow
 def test_one_trace_per_shape(subject):
     subject.jitted(philox(0), subject.xs[0])
     before = subject.traces

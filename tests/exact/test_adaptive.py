@@ -152,6 +152,7 @@ def test_the_envelope_closes_in_and_the_squeeze_saves_evaluations(key):
 
 
 @pytest.mark.heavy
+@pytest.mark.slow
 def test_short_runs_are_exact_at_every_place_and_count_their_proposals(key):
     """Sure and doubtful draws are placed by their gaps, so each place must hold the right share of both."""
     draws = runs("secant", 20_000, 12, key, *target("normal"))

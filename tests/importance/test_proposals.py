@@ -15,6 +15,7 @@ NORMAL = Normal(0.0, 1.0)
 
 
 @pytest.mark.parametrize(("name", "num_slopes"), [("kidiq", 2), ("mesquite", 7)])
+@pytest.mark.slow
 def test_a_laplace_t_from_zeros_reproduces_the_reference_means(key, data, name, num_slopes):
     observed, reference = (
         json.loads((data / "posteriordb" / f"{name}.{kind}.json").read_text())

@@ -195,6 +195,7 @@ def test_bad_arguments(key, change, error, named):
 
 
 @pytest.mark.heavy
+@pytest.mark.slow
 def test_a_curved_tail_does_not_shrink_the_error_bar(key):
     """A secant is a sixth too steep at this quantile, which 200 events have to locate."""
 
