@@ -33,7 +33,17 @@ def run(key, scale: float = 1.0, n: int = 2):
     return {"x": aid.WIDTH * scale * z.mean() + float(np.loadtxt("centre.txt")), "noise": z}
 """
 RUN = "run model.py:run --out out"
-RELEASED = pathlib.Path(__file__).parent / "format_1"
+FORMAT_1 = pathlib.Path(__file__).parent / "format_1"
+FORMAT_2 = pathlib.Path(__file__).parent / "format_2"
+# The folder of format 2 holds this text's digest, so the text must never change.
+FORMAT_2_MODEL = """\
+import jax
+import numpy as np
+
+def run(key, scale: float = 1.0, n: int = 2):
+    u = jax.random.uniform(key, (n,))
+    return {"x": scale * u + float(np.loadtxt("centre.txt")), "hits": (u < 0.5).sum()}
+"""
 
 
 @pytest.fixture
@@ -123,12 +133,44 @@ def test_without_a_fingerprint_stored_runs_are_done_again(begun, command, folder
 
 @pytest.mark.slow
 def test_a_folder_begun_by_the_first_release_resumes_and_grows(command, folder):
-    shutil.copytree(RELEASED, folder / "out")
+    shutil.copytree(FORMAT_1, folder / "out")
     done = command(
         "run normal_tail --out out", runs=5, num_samples=512, **{"sweep.threshold": "[3.5, 4.0, 4.5]"}
     )
     assert done.code == 0 and "Notice: the folder holds no fingerprint" in done.err
-    np.testing.assert_array_equal(jmc.load("out")["value"][1:, :3], jmc.load(RELEASED)["value"])
+    np.testing.assert_array_equal(jmc.load("out")["value"][1:, :3], jmc.load(FORMAT_1)["value"])
+
+
+@pytest.fixture
+def begun_in_format_2(folder, monkeypatch):
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)
+    shutil.copytree(FORMAT_2, folder / "out")
+    (folder / "model.py").write_bytes(FORMAT_2_MODEL.encode())
+    (folder / "centre.txt").write_text("1")
+
+
+def test_a_released_folder_of_format_2_resumes(begun_in_format_2, command, folder):
+    (folder / "out/runs/00001/0000000002-0000000003.npz").unlink()
+    done = command(RUN, runs=3, batch_size=2, **{"sweep.scale": "[1.0, 2.0]"})
+    assert done.code == 0 and "5 of 6 runs are already stored" in done.err
+    np.testing.assert_allclose(jmc.load("out")["x"], jmc.load(FORMAT_2)["x"], rtol=1e-6)
+
+
+def test_a_released_folder_of_format_2_grows(begun_in_format_2, command):
+    done = command(RUN, runs=5, **{"sweep.scale": "[0.5, 1.0, 2.0]"})
+    assert done.code == 0 and "6 of 15 runs are already stored" in done.err
+    grown, released = jmc.load("out"), jmc.load(FORMAT_2)
+    assert grown["x"].shape == (3, 5, 2)
+    assert grown.history[:-1] == released.history
+    for name in released:
+        np.testing.assert_array_equal(grown[name][1:, :3], released[name], strict=True)
+
+
+def test_a_released_folder_of_format_2_refuses_changed_data(begun_in_format_2, command, folder):
+    (folder / "centre.txt").write_text("2")
+    done = command(RUN, runs=5, **{"sweep.scale": "[1.0, 2.0]"})
+    assert done.code == 2 and "the content of centre.txt differs" in done.err
+    assert "model.py differs" not in done.err
 
 
 def test_the_time_and_the_commit_are_recorded(begun, command, folder):
@@ -163,4 +205,4 @@ def test_pandas_and_xarray(begun, command):
     np.testing.assert_array_equal(cube["noise"].sel(scale=0.5, n=2), wanted["noise"])
     assert cube["noise"].sel(n=1)[..., 1].isnull().all()
     assert wanted.to_xarray()["x"].shape == (1, 1, 8)
-    assert jmc.load(RELEASED).to_pandas()["threshold"].tolist() == [4.0] * 3 + [4.5] * 3
+    assert jmc.load(FORMAT_1).to_pandas()["threshold"].tolist() == [4.0] * 3 + [4.5] * 3

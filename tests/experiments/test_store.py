@@ -171,6 +171,29 @@ def test_a_folder_of_format_1_opens():
     np.testing.assert_array_equal(stored["value"], np.array(values, np.float32), strict=True)
 
 
+# Written by the release at commit eae60ba, and grown once there. Never write it again either.
+FORMAT_2 = pathlib.Path(__file__).parent / "format_2"
+
+
+def test_a_folder_of_format_2_opens():
+    stored = jmc.load(FORMAT_2)
+    assert list(stored) == ["hits", "x", "status"]
+    assert stored.points == [{"scale": 1.0}, {"scale": 2.0}]  # the first was added later, as runs/00001
+    assert (stored.config["problem"], stored.config["runs"]) == ("model.py:run", 3)
+    assert [each["versions"]["jax"] for each in stored.environments] == ["0.12.1"]
+    times = ["2026-12-24T23:55:26+00:00", "2026-12-24T23:55:30+00:00"]
+    assert [each["time"] for each in stored.history] == times
+
+    x = [
+        [[1.567695, 1.5827347], [1.1144704, 1.6796978], [1.8274069, 1.6308485]],
+        [[2.13539, 2.1654694], [1.2289407, 2.3593955], [2.6548138, 2.261697]],
+    ]
+    np.testing.assert_array_equal(stored["x"], np.array(x, np.float32), strict=True)
+    np.testing.assert_array_equal(stored.at(scale=2.0)["x"], np.array(x[1], np.float32), strict=True)
+    np.testing.assert_array_equal(stored["hits"], np.array([[0, 1, 0], [0, 1, 0]], np.int32), strict=True)
+    np.testing.assert_array_equal(stored["status"], np.zeros((2, 3), np.int32), strict=True)
+
+
 def test_a_later_format_is_refused(tmp_path):
     (tmp_path / "experiment.json").write_text(json.dumps({"format": 3}))
     with pytest.raises(ValueError, match="needs a newer release"):

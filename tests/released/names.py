@@ -6,6 +6,11 @@ import importlib
 import inspect
 import json
 
+import jmc
+from jmc.experiments.config import Config
+from tests.released.command_line import commands
+from tests.released.returned import returned_types
+
 MODULES = ["jmc", "jmc.mcmc", "jmc.moves", "jmc.schedules", "jmc.distributions", "jmc.diagnostics"]
 MODULES += ["jmc.supports", "jmc.transforms", "jmc.lcg", "jmc.problems", "jmc.plot", "jmc.extend"]
 # Named in the manual, outside the reference.
@@ -38,9 +43,13 @@ def describe(name, thing):
     if not inspect.isclass(thing):
         function = getattr(thing, "run", thing)  # a worked problem's parameters are those of its run
         return {name: parameters(function) if callable(function) else None}
-    found = {name: parameters(thing)}
-    for member in attributes(thing):
-        value = getattr(thing, member, None)
+    return {name: parameters(thing)} | describe_members(name, thing, attributes(thing))
+
+
+def describe_members(name, cls, members):
+    found = {}
+    for member in members:
+        value = getattr(cls, member, None)
         found[f"{name}.{member}"] = parameters(value) if inspect.isroutine(value) else None
     return found
 
@@ -51,6 +60,11 @@ def names():
         module = importlib.import_module(module_name)
         for name in FURTHER.get(module_name) or module.__all__:
             found |= describe(f"{module_name}.{name}", getattr(module, name))
+    for cls, members in returned_types():  # their modules and constructors are private
+        found |= describe_members(f"returned {cls.__name__}", cls, members)
+    found |= commands()
+    found |= {f"$ jmc run {problem}": None for problem in jmc.problems.names()}
+    found["the keys of a config file"] = parameters(Config)
     return found
 
 
