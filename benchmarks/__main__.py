@@ -1,22 +1,20 @@
-"""Run the benchmarks: `python -m benchmarks [GROUP ...] [-k TEXT]`. Prints Markdown tables."""
+"""Run the benchmarks, and print Markdown tables: `python -m benchmarks [GROUP ... | --against COMMIT]`."""
 
 import argparse
 import importlib
 import os
 import pkgutil
 import platform
+import sys
 
 import jax
 
 from benchmarks import speed
+from benchmarks.against import report
+from benchmarks.against.commits import BadCommit
+from benchmarks.against.tasks import TASKS
+from benchmarks.tables import duration, print_table
 from benchmarks.timing import Race, measure, race
-
-
-def duration(seconds: float) -> str:
-    scale, unit = next(
-        ((s, u) for s, u in [(1, "s"), (1e-3, "ms"), (1e-6, "us")] if seconds >= s), (1e-9, "ns")
-    )
-    return f"{seconds / scale:.3g} {unit}"
 
 
 def times(ratio: float) -> str:
@@ -54,19 +52,32 @@ def headline(title: str, unit: str, rows: list[dict]) -> list[str]:
     return [title, f"{duration(rows[0]['seconds'])} per {unit}", *against, floor]
 
 
-def print_table(head: list[str], lines: list[list[str]]) -> None:
-    print(
-        "", *(f"| {' | '.join(line)} |" for line in [head, ["---"] * len(head), *lines]), sep="\n", flush=True
-    )
+def compare_with_commit(parser: argparse.ArgumentParser, options: argparse.Namespace) -> int:
+    if options.groups:
+        parser.error("--against has tasks of its own and takes no GROUP; choose among them with -k")
+    names = report.task_names(options.k)
+    if not names:
+        parser.error(f"no task's name contains {options.k!r}; the tasks are: {'; '.join(TASKS)}")
+    try:
+        return report.compare(options.against, names, options.rounds)
+    except BadCommit as error:
+        parser.error(str(error))
 
 
-def main() -> None:
+def main() -> int:
     groups = [module.name for module in pkgutil.iter_modules(speed.__path__)]
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("groups", nargs="*", metavar="GROUP", help=f"any of {', '.join(groups)}; default all")
     parser.add_argument("-k", default="", metavar="TEXT", help="only comparisons whose title contains TEXT")
     parser.add_argument("--rounds", type=int, default=5, help="timed turns of each contender (default 5)")
+    parser.add_argument(
+        "--against", metavar="COMMIT", help="time jmc beside its own earlier commit, and name what is slower"
+    )
     options = parser.parse_args()
+    if options.rounds < 1:
+        parser.error("--rounds must be at least 1")
+    if options.against is not None:
+        return compare_with_commit(parser, options)
     if unknown := set(options.groups) - set(groups):
         parser.error(f"no group {min(unknown)!r}; choose from {', '.join(groups)}")
 
@@ -85,7 +96,8 @@ def main() -> None:
             summary.append(headline(comparison.title, comparison.unit, rows))
     print("\n## Summary")
     print_table(["Task", "jmc", "Strongest peer", "jmc is", "Time over the floor's"], summary)
+    return 0
 
 
 if __name__ == "__main__":
-    main()
+    sys.exit(main())

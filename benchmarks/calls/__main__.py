@@ -15,8 +15,8 @@ import time
 import jax
 import numpy as np
 
-from benchmarks.__main__ import duration
 from benchmarks.calls.jobs import JOBS
+from benchmarks.tables import duration
 
 MAX_OVERHEAD, MIN_GAIN, MIN_COMMAND_GAIN, MAX_DEMO = 0.03, 30, 2.5, 20
 

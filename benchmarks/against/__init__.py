@@ -1,0 +1,1 @@
+"""Time the same tasks on an earlier commit and on the checkout: `python -m benchmarks --against COMMIT`."""
