@@ -2,10 +2,13 @@
 
 import math
 
+import jax
+import jax.numpy as jnp
 import pytest
 
+import jmc
 from benchmarks.calibration import all_trials
-from benchmarks.calibration.trial import COVERAGE, MAX_FALSE_ALARMS, MIN_DETECTION, rates
+from benchmarks.calibration.trial import COVERAGE, MAX_FALSE_ALARMS, MIN_DETECTION, Trial, rates
 
 REPEATS = 400
 
@@ -21,10 +24,20 @@ def slack(rate):
 @pytest.mark.heavy
 @pytest.mark.slow
 def test_rates(trial):
-    coverage, flagged = rates(trial, REPEATS)
+    coverage, unflagged_coverage, flagged = rates(trial, REPEATS)
     if not trial.sound:
         assert flagged > MIN_DETECTION - slack(MIN_DETECTION)
         return
     assert flagged < MAX_FALSE_ALARMS + slack(MAX_FALSE_ALARMS)
     if coverage is not None:
-        assert COVERAGE[0] - slack(COVERAGE[0]) < coverage < COVERAGE[1] + slack(COVERAGE[1])
+        for rate in (coverage, unflagged_coverage):
+            assert COVERAGE[0] - slack(COVERAGE[0]) < rate < COVERAGE[1] + slack(COVERAGE[1])
+
+
+def test_flagged_runs_do_not_count_towards_the_unflagged_coverage():
+    def run(key):  # it covers exactly when it is flagged
+        is_flagged = jax.random.bernoulli(key)
+        return jmc.Estimate(jnp.where(is_flagged, 0.0, 9.0), jnp.ones(()), 1, jnp.ones(()), 8 * is_flagged)
+
+    found = rates(Trial("misleading", run, 0.0), 50)
+    assert found.unflagged_coverage == 0 < found.coverage == found.flagged

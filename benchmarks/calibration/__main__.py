@@ -6,13 +6,14 @@ import sys
 import jax
 
 from benchmarks.calibration import all_trials
-from benchmarks.calibration.trial import COVERAGE, MAX_FALSE_ALARMS, MIN_DETECTION, Trial, rates
+from benchmarks.calibration.trial import COVERAGE, MAX_FALSE_ALARMS, MIN_DETECTION, Rates, Trial, rates
 
 
-def is_calibrated(trial: Trial, coverage: float | None, flagged: float) -> bool:
+def is_calibrated(trial: Trial, found: Rates) -> bool:
     if not trial.sound:
-        return flagged > MIN_DETECTION
-    return flagged < MAX_FALSE_ALARMS and (coverage is None or COVERAGE[0] <= coverage <= COVERAGE[1])
+        return found.flagged > MIN_DETECTION
+    coverages = [rate for rate in (found.coverage, found.unflagged_coverage) if rate is not None]
+    return found.flagged < MAX_FALSE_ALARMS and all(COVERAGE[0] <= rate <= COVERAGE[1] for rate in coverages)
 
 
 def main() -> int:
@@ -26,7 +27,7 @@ def main() -> int:
     print(
         f"JAX {jax.__version__}, {options.repeats} repeats; cells are {' / '.join(precisions)}, in percent\n"
     )
-    print("| trial | coverage | false alarms | detection | |\n| --- | --- | --- | --- | --- |")
+    print(f"| trial | coverage | when unflagged | false alarms | detection | |\n|{' --- |' * 6}")
     misses = 0
     builds = []
     for precision in precisions:
@@ -41,16 +42,16 @@ def main() -> int:
             with jax.enable_x64(precision == "float64"):
                 measured.append(rates(version, options.repeats))
         jax.clear_caches()
-        coverage, flagged = (
+        coverage, unflagged_coverage, flagged = (
             " / ".join(f"{100 * rate:.1f}" for rate in column if rate is not None)
             for column in zip(*measured, strict=True)
         )
-        met = all(is_calibrated(trial, *pair) for pair in measured)
+        met = all(is_calibrated(trial, found) for found in measured)
         misses += not (met or trial.limit)
-        shown = f"{coverage} | {flagged} | " if trial.sound else f" | | {flagged}"
+        shown = f"{flagged} | " if trial.sound else f" | {flagged}"
         runs = f"{round(trial.share * options.repeats)} runs" * (trial.share < 1)
         notes = "; ".join(filter(None, [runs, trial.limit or "MISSED" * (not met)]))
-        print(f"| {trial.name} | {shown} | {notes} |", flush=True)
+        print(f"| {trial.name} | {coverage} | {unflagged_coverage} | {shown} | {notes} |", flush=True)
     return int(misses > 0)
 
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -36,8 +36,16 @@ class Trial:
     share: float = 1
 
 
-def rates(trial: Trial, repeats: int, seed: int = 0) -> tuple[float | None, float]:
-    """The share of intervals that cover (None if there is no answer), and the share of runs flagged."""
+class Rates(NamedTuple):
+    """Shares of a trial's runs. A coverage is None if the trial has no answer, or no run to count."""
+
+    coverage: float | None
+    unflagged_coverage: float | None
+    flagged: float
+
+
+def rates(trial: Trial, repeats: int, seed: int = 0) -> Rates:
+    """Repeat a trial. A user trusts only unflagged runs, so their coverage is counted apart too."""
 
     def once(key: jax.Array) -> tuple[Any, jax.Array]:
         result = trial.run(key)
@@ -53,4 +61,7 @@ def rates(trial: Trial, repeats: int, seed: int = 0) -> tuple[float | None, floa
     count, size = max(round(trial.share * repeats), 1), 1 if trial.share < 1 else None
     covered, flagged = jmc.replicate(once, jax.random.key(seed, impl="philox4x32"), count, batch_size=size)
     covered, flagged = jax.device_get((covered, flagged))  # a mean in float32 could round across an aim
-    return None if covered is None else float(np.mean(covered)), float(np.mean(flagged))
+    if covered is None:
+        return Rates(None, None, float(np.mean(flagged)))
+    unflagged_coverage = None if flagged.all() else float(np.mean(covered[~flagged]))
+    return Rates(float(np.mean(covered)), unflagged_coverage, float(np.mean(flagged)))
