@@ -14,6 +14,8 @@ from benchmarks.generated.expressions import composition
 from benchmarks.generated.problem import Case, Generator, Problem, Random, code, log_uniform, pick, uniform
 
 DRAWS, KEYS = 2**13, 16
+# It divides the number of points of the lattice.
+BATCH = 2440
 # The manual's way to an error bar for `jax.grad`. A derivative that is NaN counts as a flag.
 BY_GRAD = f"""
     def value(t, key):
@@ -84,10 +86,13 @@ def slope_by_quadrature(source: str, law, t: float) -> Case | None:
     exec(source, namespace)
     u, z = lattice()
     with jax.enable_x64(True):
-        h = jax.jit(jax.vmap(namespace["h"], (0, 0, None)))
+
+        @jax.jit
+        def at_points(x, y, t):  # in batches, as vmap makes a few functions quadratic in memory
+            return jax.lax.map(lambda point: namespace["h"](*point, t), (x, y), batch_size=BATCH)
 
         def values(t):
-            return np.asarray(h(law(u[0], z[0], t), z[1], np.float64(t)))
+            return np.asarray(at_points(law(u[0], z[0], t), z[1], np.float64(t)))
 
         centre = values(t)
         if not (np.all(np.isfinite(centre)) and centre.std() > 0.02 and abs(centre).max() < 100):

@@ -1,0 +1,122 @@
+"""The quick part of `python -m benchmarks.generated`, under a fixed seed, and the command's own logic."""
+
+import inspect
+import math
+import re
+
+import pytest
+
+import jmc
+from benchmarks.generated import GENERATORS
+from benchmarks.generated.problem import Case, Generator, Problem
+from benchmarks.generated.report import shortfalls, table, worst_script
+from benchmarks.generated.running import Verdict, errors_from, run_program
+
+SEED = 1560291609
+
+
+def fault(name, index, reason):
+    return pytest.param(
+        name, index, marks=pytest.mark.xfail(reason=reason, raises=AssertionError, strict=True)
+    )
+
+
+PROGRAMS = [
+    ("expectation: products", 0),
+    ("expectation, sobol: counts", 0),
+    ("expectation: mixtures", 0),
+    ("integrate, sobol: products", 0),
+    ("quantile: products", 0),
+    ("importance_expectation: necks", 0),
+    ("rejection_sample: forbidden regions", 0),
+    ("robbins_monro: products", 0),
+    ("monte_carlo_test: counts", 0),
+    *((f"jax.grad: t in {place}", 0) for place in ("the function", "the distribution", "a simulator")),
+    fault("integrate, vegas: singular limits", 0, "the error bar misses the mass beside a singular limit"),
+    fault("quantile: counts", 0, "a quantile of large integers is rounded to a float"),
+    fault("WeightedSample.quantile: counts", 0, "rounding decides a level that falls on a step"),
+    fault("random_walk: mixtures", 0, "chains that share a start all miss a mode"),
+    fault("hmc: angles", 0, "a peak that straddles the cut is half missed"),
+    fault("smc: products", 0, "bounds that are far too wide take the digits of a position"),
+    fault("rare_event: series systems", 0, "the levels follow the margin with the smallest unit"),
+    fault("anneal: tours", 4, "a table of neighbours overflows at 256 cities"),
+    fault("jax.grad: t in the function", 3, "a jump is taken for continuous"),
+    fault("jax.grad: t in the function", 9, "a jump is taken for continuous"),
+]
+
+
+@pytest.mark.slow
+@pytest.mark.heavy
+@pytest.mark.parametrize(("name", "index"), PROGRAMS)
+def test_unflagged_runs_are_right(name, index):
+    outcomes = run_program(GENERATORS[name], SEED, index)
+    assert not worst_script(outcomes), worst_script(outcomes)
+    assert any(outcome.verdict is Verdict.RIGHT for outcome in outcomes)
+
+
+def outcomes_of(body, answer=1.0, num_cases=1):
+    problem = Problem(body, lambda random: Case({"a": 2.0}, answer))
+    return run_program(Generator("method", "family", lambda random: problem, num_cases=num_cases), 0, 0)
+
+
+@pytest.mark.parametrize(
+    ("body", "verdict"),
+    [
+        ("return jmc.Estimate(a, 0.3, 9, 9.0, 0)", Verdict.RIGHT),
+        ("return jmc.Estimate(a, 0.1, 9, 9.0, 0)", Verdict.WRONG),
+        ("return jmc.Estimate(a, jnp.nan, 9, 9.0, 0)", Verdict.WRONG),
+        ("return jmc.Estimate(a, 0.1, 9, 9.0, 32)", Verdict.FLAGGED),
+        ("return jmc.expectation(key, abs, jd.Normal(), num_samples=0)", Verdict.REFUSED),
+        ("return jnp.zeros(2) + jnp.zeros(3)", Verdict.CRASHED),
+    ],
+)
+def test_each_verdict_is_reached(body, verdict):
+    assert [outcome.verdict for outcome in outcomes_of(body)] == [verdict]
+
+
+def test_each_side_of_an_interval_has_its_own_error():
+    assert errors_from(3.0, 0.0, 1.0, 0.5, 3.0) == pytest.approx(1.96, abs=0.01)
+    assert errors_from(0.0, 0.0, 1.0, 0.5, 3.0) == pytest.approx(3.92, abs=0.01)
+    assert errors_from(1.1, 0.0, 1.0, 1.0, 1.0) == math.inf and errors_from(1.1, 0.2, 1.0, 1.0, 1.0) == 0
+
+
+def test_coverage_counts_only_unflagged_runs():
+    narrow = outcomes_of("return jmc.Estimate(a, 0.3, 9, 9.0, 0)", num_cases=10)
+    flagged = outcomes_of("return jmc.Estimate(a, 9.0, 9, 9.0, 32)", num_cases=200)
+    assert shortfalls(narrow + flagged) == ["low coverage"] and not shortfalls(flagged)
+    assert "| 210 | 10 | 200 | 0 | 0 | 0 | 0.0% | low coverage |" in table("", {"all": narrow + flagged})
+
+
+def test_the_script_of_a_failure_repeats_it(capsys):
+    outcomes = outcomes_of(
+        "return jmc.expectation(key, lambda x: a + x, jd.Normal(), num_samples=99)", answer=5.0
+    )
+    script = worst_script(outcomes)
+    exec(script, namespace := {})
+    assert "benchmarks" not in script and f"got {float(namespace['result'].value):.7g}," in script
+    assert "Estimate" in capsys.readouterr().out
+
+
+def test_a_seed_gives_the_same_problems_again_and_another_gives_others():
+    def cases(seed):
+        generator = GENERATORS["rare_event: heavy tails"]
+        random = generator.random(seed, 0)
+        return generator.make(random).draw_case(random)
+
+    assert cases(1) == cases(1) != cases(2)
+
+
+def test_every_estimator_and_sampler_has_a_generator():
+    methods = {name for name in GENERATORS for name in re.split(r"[,:.] ?", name)}
+    public = [(module, name) for module in (jmc, jmc.mcmc) for name in module.__all__]
+    functions = {name for module, name in public if inspect.isfunction(getattr(module, name))}
+    parts = {
+        "check",
+        "load",
+        "replicate",
+        "sample",
+        "exact_block",
+        "metropolis_block",
+        "adaptive_rejection_block",
+    }
+    assert functions - methods == parts
