@@ -10,7 +10,7 @@ from jax.custom_derivatives import SymbolicZero
 from jax.lax import stop_gradient
 
 from jmc.autodiff.closure import closure_convert
-from jmc.autodiff.rules import may_be_differentiated
+from jmc.autodiff.rules import may_be_differentiated, zeros_from
 from jmc.backend import last_where, loops
 from jmc.core.trees import PyTree, first_of, is_float
 
@@ -34,9 +34,7 @@ def moving_support_guard(
 
     @jax.custom_jvp
     def guard(parameters: list[Array], samples: PyTree) -> Array:
-        # An empty sum of every input, so that `vmap` batches the value wherever it batches the derivative.
-        leaves = [x for x in jax.tree.leaves((parameters, samples)) if not _is_key(x)]
-        return sum((jnp.sum(jnp.ravel(x)[:0], dtype=jnp.float32) for x in leaves), jnp.zeros((), jnp.float32))
+        return zeros_from((parameters, samples), (), jnp.float32)
 
     def derivative(
         primals: tuple[list[Array], PyTree], tangents: tuple[list[Any], PyTree]
@@ -59,10 +57,6 @@ def moving_support_guard(
 
     guard.defjvp(derivative, symbolic_zeros=True)
     return guard([jnp.asarray(value) for value in values], samples)
-
-
-def _is_key(x: Array) -> bool:
-    return bool(jnp.issubdtype(x.dtype, jax.dtypes.prng_key))
 
 
 def _moves_an_edge(

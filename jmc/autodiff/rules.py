@@ -2,9 +2,8 @@
 
 import contextlib
 import contextvars
-import functools
 from collections.abc import Callable, Iterator
-from typing import Any, TypeVar, cast
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,10 +13,9 @@ from jax.custom_derivatives import SymbolicZero
 from jmc import backend
 from jmc.autodiff.closure import differentiable_inputs
 from jmc.backend import loops
-from jmc.backend.fusion import equations
+from jmc.backend.programs import equations
 from jmc.core.trees import PyTree
 
-F = TypeVar("F", bound=Callable[..., Any])
 T = TypeVar("T")
 
 _expects_derivatives = contextvars.ContextVar("expects_derivatives", default=True)
@@ -78,14 +76,21 @@ def _first_order_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Arr
     return primals[0], tangents[0] * no_gradient(jnp.ones_like(primals[0]), primals[0], message)
 
 
-def smooth(fn: F) -> F:
-    """Decorate a function of arrays whose branches only keep it accurate, and so hold no jump and no kink."""
+def moving_tangents(tangents: list[Any]) -> dict[int, Array]:
+    """Those of a rule's tangents that may not be zero, by their places."""
+    return {
+        i: t
+        for i, t in enumerate(tangents)
+        if not isinstance(t, SymbolicZero) and jnp.issubdtype(t.dtype, jnp.inexact)
+    }
 
-    @jax.jit
-    def smooth_function(*args: Any, **kwargs: Any) -> Any:
-        return fn(*args, **kwargs)
 
-    return cast(F, functools.wraps(fn)(lambda *args, **kwargs: smooth_function(*args, **kwargs)))
+def zeros_from(inputs: PyTree, shape: tuple[int, ...], dtype: Any) -> Array:
+    """Zeros that are computed from every input, so that `vmap` and `grad` treat them as depending on it."""
+    leaves = [
+        x for x in jax.tree.leaves(inputs) if not jnp.issubdtype(jax.typeof(x).dtype, jax.dtypes.prng_key)
+    ]
+    return sum((jnp.sum(jnp.ravel(x)[:0].real, dtype=dtype) for x in leaves), jnp.zeros(shape, dtype))
 
 
 def is_reverse_only(fn: Callable[[Array], Array], x: Array) -> bool:

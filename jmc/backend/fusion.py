@@ -1,17 +1,17 @@
 """Steering what XLA fuses, hoists and unrolls."""
 
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import jax
-import jax.extend
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
 from jmc.backend import loops
 from jmc.backend.hardware import equal_share, on_cpu, on_tpu
+from jmc.backend.programs import equations
 
 T = TypeVar("T")
 
@@ -115,11 +115,3 @@ def steps_to_unroll(step: Callable[..., Any], *example: Any) -> int:
         return 1  # emulated, and so never cheap
     names = [equation.primitive.name for equation in traced]
     return 1 if {"scan", "while", "cond"} & set(names) else min(max(2000 // len(names), 1), 10)
-
-
-def equations(program: Any) -> Iterator[Any]:
-    """Every equation of a traced program, those of inner programs included."""
-    for equation in getattr(program, "jaxpr", program).eqns:
-        yield equation
-        for inner in jax.extend.core.jaxprs_in_params(equation.params):
-            yield from equations(inner)

@@ -95,6 +95,17 @@ def varies_more(x: Array, other: Array) -> tuple[Any, ...]:
     return tuple(sorted(_varying_axes(x) - _varying_axes(other), key=str))
 
 
+def largest_everywhere(x: Array) -> Array:
+    """The largest of `x` over the axes of the mesh on which it varies, so that it no longer does."""
+    axes = tuple(sorted(_varying_axes(x), key=str))
+    return cast(Array, jax.lax.pmax(x, axes)) if axes else x
+
+
+def agreed(condition: Array) -> Array:
+    """Whether `condition` holds on every device on which it may differ."""
+    return largest_everywhere((~condition).astype(jnp.int32)) == 0
+
+
 def _settled(body: Callable[[T], T], carry: T) -> T:
     while True:
         wider: T = jax.tree.map(varying_with, carry, jax.eval_shape(body, carry))

@@ -14,9 +14,8 @@ from typing import Any, TypeVar, cast
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.extend.core import Literal
 
-from jmc.backend import hardware
+from jmc.backend import hardware, programs
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -34,34 +33,21 @@ def rewritten(fn: F, applies: Callable[[Any], bool], rule: Callable[[Any, Sequen
 
     def is_affected(equation: Any) -> bool:
         if equation.primitive.name == "jit":
-            return any(map(is_affected, equation.params["jaxpr"].jaxpr.eqns))
+            return any(map(is_affected, programs.jaxpr_of(programs.called(equation)).eqns))
         return applies(equation)
 
-    def evaluate(closed: Any, args: Sequence[Any]) -> list[Any]:
-        program = closed.jaxpr
-        values = dict(zip([*program.constvars, *program.invars], [*closed.consts, *args], strict=True))
-
-        def read(variables: Sequence[Any]) -> list[Any]:
-            return [v.val if isinstance(v, Literal) else values[v] for v in variables]
-
-        for equation in program.eqns:
-            primitive, inputs = equation.primitive, read(equation.invars)
-            if not is_affected(equation):
-                with equation.ctx.manager:
-                    result = primitive.bind(*inputs, **primitive.get_bind_params(equation.params))
-                outputs = result if primitive.multiple_results else [result]
-            elif primitive.name == "jit":
-                outputs = evaluate(equation.params["jaxpr"], inputs)
-            else:
-                outputs = [rule(equation, inputs)]
-            values.update(zip(equation.outvars, outputs, strict=True))
-        return [jnp.asarray(value) for value in read(program.outvars)]
+    def apply(equation: Any, inputs: list[Any]) -> Any:
+        if not is_affected(equation):
+            return None
+        inner = programs.called(equation)
+        return [rule(equation, inputs)] if inner is None else programs.interpret(inner, inputs, apply)
 
     def changed(*args: Any) -> Any:
         if not hardware.on_cpu():
             return fn(*args)
         program, shapes = jax.make_jaxpr(lambda *args: fn(*args), return_shape=True)(*args)
-        return jax.tree.unflatten(jax.tree.structure(shapes), evaluate(program, jax.tree.leaves(args)))
+        outputs = programs.interpret(program, jax.tree.leaves(args), apply)
+        return jax.tree.unflatten(jax.tree.structure(shapes), map(jnp.asarray, outputs))
 
     return cast(F, changed)
 

@@ -16,7 +16,8 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 from jax.sharding import Mesh
 
-from jmc.autodiff.programs import HIGH_LEVEL, bind, scan_again, source_of
+from jmc.autodiff.vouching import MARKS
+from jmc.backend.programs import HIGH_LEVEL, bind, in_place_of, scan_again, scopes, source_of
 from jmc.caching.forms import Uncacheable
 
 # A number's place: which equations and inner programs lead to it, and which operand or constant it is.
@@ -75,7 +76,8 @@ def structure_of(program: Any, numbers: dict[Place, Any] | None, place: Place = 
         at, inner = (*place, index), numbers if _is_entered(equation) else None
         settings = {name: _setting(x, equation, inner, (*at, name)) for name, x in equation.params.items()}
         inputs = operands(equation.invars, at, equation.primitive.name)
-        parts.append((equation.primitive, settings, inputs, declare(equation.outvars)))
+        marks = [mark for mark in MARKS if mark in scopes(equation)]  # which change its derivative
+        parts.append((equation.primitive, settings, marks, inputs, declare(equation.outvars)))
     return (*parts, operands(jaxpr.outvars, (*place, "result")))
 
 
@@ -93,10 +95,11 @@ def evaluate(program: Any, numbers: dict[Place, Any], args: Sequence[Any], place
 
     for index, equation in enumerate(jaxpr.eqns):
         inputs = read(equation.invars, (*place, index))
-        if _is_entered(equation):
-            outputs = _evaluate_inside(equation, numbers, inputs, (*place, index))
-        else:
-            outputs = bind(equation, inputs)
+        with in_place_of(equation):
+            if _is_entered(equation):
+                outputs = _evaluate_inside(equation, numbers, inputs, (*place, index))
+            else:
+                outputs = bind(equation, inputs)
         values.update(zip(equation.outvars, outputs, strict=True))
     return read(jaxpr.outvars, (*place, "result"))
 

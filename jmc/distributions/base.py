@@ -14,6 +14,7 @@ from jax import Array
 from jax.scipy.special import ndtr
 from jax.typing import ArrayLike
 
+from jmc.autodiff.vouching import continuous
 from jmc.core.arguments import check_key, check_size, concrete, require
 from jmc.core.known import surely
 from jmc.core.results import brief
@@ -232,9 +233,10 @@ def probability(p: Array) -> Array:
 
 def unless_nan(condition: Array, constant: ArrayLike, value: Array) -> Array:
     """`constant` where `condition` holds and `value` elsewhere, without hiding a NaN in `value`."""
-    return jnp.where(condition & ~jnp.isnan(value), constant, value)
+    return jnp.where(condition & ~jnp.isnan(jax.lax.stop_gradient(value)), constant, value)
 
 
+@continuous
 def clamp(x: Array, low: ArrayLike, high: ArrayLike) -> Array:
     """Undo rounding past a bound. Unlike `jnp.clip`, this keeps the whole derivative at the bound."""
     return jnp.where(x < low, low, jnp.where(x > high, high, x))
@@ -242,5 +244,5 @@ def clamp(x: Array, low: ArrayLike, high: ArrayLike) -> Array:
 
 def standardize(x: Array, loc: ArrayLike, scale: Array) -> Array:
     """(x - loc) / scale, whose derivative is 0, not NaN, where `x` is infinite."""
-    is_infinite = jnp.isinf(x)
+    is_infinite = jnp.isinf(jax.lax.stop_gradient(x))
     return unless_nan(is_infinite, x, (jnp.where(is_infinite, 0.0, x) - loc) / scale)

@@ -9,7 +9,7 @@ from jax import Array
 from jax.scipy.special import xlogy
 from jax.typing import ArrayLike
 
-from jmc.autodiff.rules import smooth
+from jmc.autodiff.vouching import smooth
 from jmc.core.trees import pytree
 from jmc.distributions import incomplete
 from jmc.distributions.base import POSITIVE, Distribution, Domain, Parameter, SampleShape, clamp, unless_nan

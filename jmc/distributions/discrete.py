@@ -10,7 +10,7 @@ from jax import Array
 from jax.scipy.special import ndtri
 from jax.typing import ArrayLike
 
-from jmc.autodiff.switches import held_for_a_discrete_draw
+from jmc.autodiff.vouching import held_for_a_discrete_draw
 from jmc.backend import loops
 from jmc.core.arguments import check_key, require
 from jmc.core.bisection import least_integer

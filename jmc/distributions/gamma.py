@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jmc.autodiff.rules import smooth
+from jmc.autodiff.vouching import smooth
 from jmc.backend import keep_custom_rule
 from jmc.core.known import at_once, surely
 from jmc.core.trees import pytree
@@ -97,6 +97,11 @@ def _reparameterized_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Ar
     return x, (limit + ratio / (a + x) * correction) * tangents[1]
 
 
+def _edge(is_outside: Array) -> Array:
+    """A term that changes no log-density, but shows the search for jumps where a support ends."""
+    return jnp.where(is_outside, -jnp.inf, 0.0)
+
+
 def _at_edge(exponent: Array, density: Array) -> Array:
     """The log-density where a power x^exponent meets 0; `density` is the value if the exponent is 0."""
     return jnp.where(exponent == 0, jnp.log(density), jnp.where(exponent > 0, -jnp.inf, jnp.inf))
@@ -118,8 +123,11 @@ class GammaLaw(TwoTailed):
         half = jnp.exp(0.5 * boost)
         return clamp(scale * half * draws * half, np.finfo(dtype).tiny, np.finfo(dtype).max)
 
-    @smooth
     def log_prob(self, x: ArrayLike) -> Array:
+        return self._smooth_log_prob(x) + _edge(jnp.asarray(x) < 0)
+
+    @smooth
+    def _smooth_log_prob(self, x: ArrayLike) -> Array:
         x, a, scale = self._with(x)
         is_outside = (x <= 0) | (x == jnp.inf)
         safe, mean = jnp.where(is_outside, 1.0, x), a * scale
@@ -210,8 +218,11 @@ class Beta(TwoTailed):
         y, y_boost = standard_gamma(y_key, shape, self.b)
         return _from_logit(jnp.log(x / y) + (x_boost - y_boost))
 
-    @smooth
     def log_prob(self, x: ArrayLike) -> Array:
+        return self._smooth_log_prob(x) + _edge((jnp.asarray(x) < 0) | (jnp.asarray(x) > 1))
+
+    @smooth
+    def _smooth_log_prob(self, x: ArrayLike) -> Array:
         x, a, b = self._with(x)
         is_outside = (x <= 0) | (x >= 1)
         p = jnp.where(is_outside, 0.5, x)

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jmc.autodiff.rules import smooth
+from jmc.autodiff.vouching import smooth
 from jmc.core.trees import pytree
 from jmc.distributions import noise
 from jmc.distributions.base import (

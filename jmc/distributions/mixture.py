@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jmc.autodiff.rules import smooth
+from jmc.autodiff.vouching import smooth
 from jmc.core.arguments import check_key
 from jmc.core.trees import PyTree, assign, invalidate, pytree, select
 from jmc.distributions import adapter, tails

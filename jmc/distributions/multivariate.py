@@ -13,7 +13,7 @@ from jax.scipy.linalg import solve_triangular
 from jax.scipy.special import ndtri
 from jax.typing import ArrayLike
 
-from jmc.autodiff.rules import smooth
+from jmc.autodiff.vouching import smooth
 from jmc.backend import loops
 from jmc.core.arguments import check_key, check_number, concrete, require
 from jmc.core.known import at_once, surely

@@ -12,8 +12,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jmc.autodiff.rules import smooth
-from jmc.autodiff.switches import held_for_a_discrete_draw
+from jmc.autodiff.vouching import held_for_a_discrete_draw, smooth
 from jmc.core.bisection import least_integer
 from jmc.core.known import surely
 from jmc.core.trees import pytree

@@ -9,8 +9,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from jmc.autodiff.closure import Closure
-from jmc.autodiff.noise_handle import with_noise_handle
-from jmc.autodiff.rules import may_be_differentiated
 from jmc.core.arguments import check_callable, check_key
 from jmc.core.trees import PyTree, any_leaf, as_float, invalidate, pytree, replace
 from jmc.distributions.adapter import DistributionLike
@@ -27,7 +25,7 @@ class Simulator(Distribution):
     _is_told_by_type = True
 
     def sample(self, key: Array, sample_shape: SampleShape = ()) -> PyTree:
-        words, _ = Seeds().sample(key, shape := check_shape(sample_shape))
+        words = Seeds().sample(key, shape := check_shape(sample_shape))
         return each_run(self._simulate.at, len(shape))(words)
 
     def log_prob(self, x: PyTree) -> Array:
@@ -45,8 +43,8 @@ def from_simulator(simulate_fn: Callable[[Array], PyTree]) -> Simulator:
     """The distribution of `simulate_fn(key)`, which gives one draw: an array or any pytree.
 
     It serves `expectation`, `rao_blackwell`, `quantile` and whatever else only draws. Their estimates can be
-    differentiated in what `simulate_fn` closes over, also where that moves a jump inside it; but for the
-    parameter of a Poisson draw or the like, use `jmc.derivative`. It has no density and no inverse CDF.
+    differentiated in what `simulate_fn` closes over, also where that moves a jump inside it, or is the
+    parameter of a discrete draw. It has no density and no inverse CDF.
     `simulate_fn` is always given a threefry key, which all of `jax.random` takes.
 
     >>> import jax, jmc
@@ -69,7 +67,7 @@ def from_simulator(simulate_fn: Callable[[Array], PyTree]) -> Simulator:
 
 @pytree
 class Seeds(Distribution):
-    """What an estimator draws in a simulator's place: a key's two words, and the handle on its noise."""
+    """What an estimator draws in a simulator's place: the two words of a key."""
 
     @property
     def _is_finely_spaced(self) -> bool:
@@ -77,10 +75,10 @@ class Seeds(Distribution):
 
     def sample(self, key: Array, sample_shape: SampleShape = ()) -> PyTree:
         shape = check_shape(sample_shape)
-        return jax.random.bits(check_key(key), (*shape, 2), jnp.uint32), jnp.full(shape, 0.5, jnp.float32)
+        return jax.random.bits(check_key(key), (*shape, 2), jnp.uint32)
 
     def log_prob(self, x: PyTree) -> Array:
-        return jnp.zeros(jnp.shape(x[1]))
+        return jnp.zeros(jnp.shape(x)[:-1])
 
 
 def has_simulator(dist: DistributionLike) -> bool:
@@ -104,10 +102,7 @@ def of_seeds(fn: Callable[[PyTree], PyTree], dist: DistributionLike) -> Callable
         if isinstance(dist, Joint):
             parts = map(simulated, dist.components, dist._structure.flatten_up_to(seeds))
             return dist._structure.unflatten(parts)
-        if not isinstance(dist, Simulator):
-            return seeds
-        run = dist._simulate.at
-        return with_noise_handle(run, *seeds) if may_be_differentiated() else run(seeds[0])
+        return dist._simulate.at(seeds) if isinstance(dist, Simulator) else seeds
 
     def composed(seeds: PyTree) -> PyTree:
         draw = simulated(dist, seeds)

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import ndtr
 
-from jmc.autodiff.rules import smooth
+from jmc.autodiff.vouching import smooth
 from jmc.distributions.base import clamp
 from jmc.distributions.noise import horner
 

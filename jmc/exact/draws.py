@@ -7,12 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jmc.autodiff.boundary_term import with_boundary_term
-from jmc.autodiff.discontinuities import find_jumps
-from jmc.autodiff.jump_guards import differentiable_across_jumps, jump_movers, refuse_what_is_left
-from jmc.autodiff.moving_support import moving_support_guard
-from jmc.autodiff.rules import no_gradient, score_weight
-from jmc.backend import avoid_small_matmul_bug
+from jmc.autodiff.jumps import table_across_jumps
+from jmc.autodiff.log_density import differentiable_heights
+from jmc.autodiff.rules import no_gradient, score_weight, zeros_from
 from jmc.core.arguments import check_callable
 from jmc.core.results import Estimate, Result
 from jmc.core.status import Status, is_fatal
@@ -21,7 +18,7 @@ from jmc.exact.envelope import Envelope
 from jmc.exact.rounds import Progress
 from jmc.execution.compilation import run_method
 from jmc.importance.weighted_sample import WeightedSample
-from jmc.streaming.means import as_table, iid_estimate, shaped_like
+from jmc.streaming.means import iid_estimate, shaped_like
 from jmc.streaming.quantization import inaccuracy, quantization_bias
 
 _NO_PATHWISE_GRADIENT = (
@@ -93,12 +90,8 @@ class Draws(Result):
         return sample.reweight(log_ratio_fn)
 
     def _expectation(self, fn: Callable[[PyTree], PyTree]) -> Estimate:
-        values = jax.vmap(avoid_small_matmul_bug(fn))(self._samples)
-        table = with_boundary_term(as_table(values), fn, self._samples, len(self._logdensity))
-        table = refuse_what_is_left(
-            table, "fn", fn, first_of(self._samples), density_movers=self._jump_movers
-        )
-        values = shaped_like(first_of(values))(table.T)
+        table = table_across_jumps(fn, self._samples, self._jump_movers)
+        values = shaped_like(jax.eval_shape(lambda x: fn(x), first_of(self._samples)))(table.T)
         result = iid_estimate(values, self._score_weights(), self.status)
         # An indicator of a missing draw, or a function of an integer's marker, looks valid.
         value, stderr, ess = invalidate(self._lacks_draws(), (result.value, result.stderr, result.ess))
@@ -133,11 +126,9 @@ def draws_from(
     envelope: Envelope | None = None,
 ) -> Draws:
     """Assemble the result of a loop that ran detached. `edges` are the values that bound the support."""
-    heights = jax.vmap(logdensity)(samples) + moving_support_guard(logdensity, samples)
-    heights = differentiable_across_jumps(heights, "logdensity_fn", logdensity, samples, len(heights))
-    leaves = jax.tree.leaves((edges, find_jumps(logdensity, first_of(samples)).thresholds))
-    anchor = sum((jnp.sum(jnp.ravel(leaf)[:0]) for leaf in leaves), jnp.zeros((), heights.dtype))
+    heights, movers = differentiable_heights("logdensity_fn", logdensity, samples)
+    anchor = zeros_from(edges, (), heights.dtype)
     num_accepted, num_proposals, num_evaluations, status = progress
     rate = num_accepted.astype(float) / jnp.maximum(num_proposals, 1)
-    counts, movers = (num_proposals, num_evaluations), jump_movers(logdensity, first_of(samples))
+    counts = num_proposals, num_evaluations
     return Draws(samples, heights, anchor, *counts, rate, status, log_bound, envelope, movers)

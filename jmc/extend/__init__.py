@@ -1,6 +1,7 @@
 """Parts for a kernel, a move, a distribution or an estimator of your own. jmc's are made of the same."""
 
 from jmc.autodiff.rules import no_gradient
+from jmc.autodiff.vouching import continuous
 from jmc.core.arguments import check_size, scalar_valued
 from jmc.core.status import flag
 from jmc.core.trees import invalidate, pytree
@@ -18,6 +19,7 @@ __all__ = [
     "State",
     "accept",
     "check_size",
+    "continuous",
     "draw",
     "exponential",
     "flag",

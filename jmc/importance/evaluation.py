@@ -8,10 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
 
-from jmc.autodiff.boundary_term import with_boundary_term
 from jmc.autodiff.closure import differentiable_inputs
-from jmc.autodiff.jump_guards import differentiable_across_jumps
-from jmc.autodiff.moving_support import moving_support_guard
+from jmc.autodiff.log_density import Heights, differentiable_heights
 from jmc.autodiff.rules import detached, may_be_differentiated, no_gradient, straight_through
 from jmc.backend import avoid_small_matmul_bug, last_where, loops
 from jmc.core.trees import PyTree, select
@@ -21,61 +19,63 @@ from jmc.streaming.means import as_table
 from jmc.streaming.quantization import quantization_bias
 
 
-def propose(
-    key: Array,
-    logdensity_fn: Callable[[PyTree], Array],
-    proposal: DistributionLike,
-    size: int,
-    num_blocks: int = 1,
-) -> tuple[PyTree, Array]:
-    """Draws x from the proposal q, and their log-weights log p(x) - log q(x).
+def propose(key: Array, proposal: DistributionLike, size: int) -> tuple[PyTree, Array]:
+    """Draws x from the proposal q, and log q(x).
 
-    What is estimated does not depend on q, so q and its draws are held fixed under differentiation.
-    `num_blocks` is how many such blocks the caller takes in all.
+    What is estimated does not depend on q, so both are held fixed under differentiation.
     """
     draws = detached(lambda: adapter.draw(proposal, key, (size,)))[0]
-    log_proposal = jax.vmap(lambda x: adapter.log_density(proposal, x))(draws)
-    return draws, log_densities(logdensity_fn, draws, num_blocks=num_blocks) - stop_gradient(log_proposal)
+    return draws, stop_gradient(jax.vmap(lambda x: adapter.log_density(proposal, x))(draws))
 
 
 def log_densities(
-    logdensity_fn: Callable[[PyTree], Array],
-    draws: PyTree,
-    counts: Array | bool = True,
-    num_blocks: int = 1,
+    logdensity_fn: Callable[[PyTree], Array], draws: PyTree, counts: Array | bool = True
 ) -> Array:
     """The log-density of each draw that counts and -inf for the rest. At -inf its derivative is 0."""
     values = jnp.where(counts, stop_gradient(jax.vmap(logdensity_fn)(draws)), -jnp.inf)
     if not may_be_differentiated():
         return values
+    return straight_through(values, _differentiable(logdensity_fn, draws, values > -jnp.inf)[0])
+
+
+def kept_log_densities(
+    name: str,
+    logdensity_fn: Callable[[PyTree], Array],
+    draws: PyTree,
+    log_weights: Array,
+    counts: Array | bool = True,
+) -> Heights:
+    """`log_densities` for a sample that is kept, whose `log_weights` they will be added to."""
+    values = jnp.where(counts, stop_gradient(jax.vmap(logdensity_fn)(draws)), -jnp.inf)
+    if not may_be_differentiated():
+        return Heights(values, jnp.zeros(()))
     is_inside = values > -jnp.inf
-    inside = jax.vmap(select, (0, 0, None))(is_inside, draws, _one(draws, is_inside))
-    guard = moving_support_guard(logdensity_fn, inside, num_blocks).astype(values.dtype)
-    heights = _differentiable(logdensity_fn, draws, is_inside)[0] + guard
-    count = num_blocks * len(values)
-    return straight_through(
-        values, differentiable_across_jumps(heights, "logdensity_fn", logdensity_fn, inside, count)
+
+    def evaluate(fn: Callable[[PyTree], Array]) -> Array:
+        return _differentiable(fn, draws, is_inside)[0]
+
+    heights = differentiable_heights(
+        name,
+        logdensity_fn,
+        with_stand_ins(draws, is_inside),
+        evaluate=evaluate,
+        log_ratios=log_weights + values,
     )
+    return heights._replace(values=straight_through(values, heights.values))
 
 
-def values_on_support(
-    fn: Callable[[PyTree], PyTree], draws: PyTree, log_weights: Array, num_samples: int | None = None
-) -> Array:
-    """`fn` at each draw, as a table; 0 where the weight is zero, whatever `fn` gives there.
-
-    `num_samples` is how many draws the estimate has, if these are not all.
-    """
+def values_on_support(fn: Callable[[PyTree], PyTree], draws: PyTree, log_weights: Array) -> Array:
+    """`fn` at each draw, as a table; 0 where the weight is zero, whatever `fn` gives there."""
     counts = log_weights > -jnp.inf
     values = jnp.where(
         counts[None], stop_gradient(as_table(jax.vmap(avoid_small_matmul_bug(fn))(draws))), 0.0
     )
-    if not may_be_differentiated():
-        return values
-    inside = jax.vmap(select, (0, 0, None))(counts, draws, _one(draws, counts))
-    table = with_boundary_term(
-        _differentiable(fn, draws, counts), fn, inside, num_samples or len(counts), may_miss_a_side=True
-    )
-    return straight_through(values, table)
+    return straight_through(values, _differentiable(fn, draws, counts)) if may_be_differentiated() else values
+
+
+def with_stand_ins(draws: PyTree, counts: Array) -> PyTree:
+    """The draws, with one that counts in the place of each that does not."""
+    return jax.vmap(select, (0, 0, None))(counts, draws, _one(draws, counts))
 
 
 def weighted_bias(

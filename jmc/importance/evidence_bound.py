@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import logsumexp
 
+from jmc.autodiff.vouching import continuous
 from jmc.core.arguments import check_size, scalar_valued
 from jmc.core.results import Estimate
 from jmc.core.trees import PyTree
@@ -56,8 +57,9 @@ def evidence_bound(
         return jax.vmap(lambda x: adapter.log_density(proposal, x))(particles)
 
     def log_mean_weight(particles: PyTree) -> Array:
-        log_weights = jax.vmap(logdensity)(particles) - log_proposal(particles)
-        return jnp.asarray(logsumexp(log_weights) - math.log(count))
+        # A draw moves with the proposal, and so never crosses an edge of its support.
+        log_weights = jax.vmap(logdensity)(particles) - continuous(log_proposal)(particles)
+        return log_weights[0] if count == 1 else jnp.asarray(logsumexp(log_weights) - math.log(count))
 
     def sample(key: Array, shape: tuple[int, ...]) -> PyTree:
         return adapter.draw(proposal, key, (*shape, count))
@@ -69,5 +71,5 @@ def evidence_bound(
         status=adapter.status_of(proposal),
         dist=proposal,  # whose support is that of each particle
     )
-    gradient = "pathwise" if sets.has_rsample else "score"
+    gradient = "pathwise" if sets.has_rsample else "auto"
     return Estimator(key, log_mean_weight, sets, num_samples, gradient=gradient).run()

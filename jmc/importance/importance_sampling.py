@@ -5,18 +5,27 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.lax import stop_gradient
 
-from jmc.autodiff.discontinuities import refuse_thresholds
-from jmc.autodiff.jump_guards import jump_movers, refuse_what_is_left
+from jmc.autodiff.differences import Sample
+from jmc.autodiff.jumps import Jumps
+from jmc.autodiff.vouching import smooth
 from jmc.backend import key_at
 from jmc.core.arguments import check_callable, check_size, scalar_valued
 from jmc.core.results import Estimate, count_array
-from jmc.core.trees import PyTree, first_of, replace
+from jmc.core.trees import PyTree, first_of, ravel, replace
 from jmc.distributions import adapter
 from jmc.distributions.adapter import DistributionLike
 from jmc.execution.compilation import sampler
 from jmc.importance.estimators import Plain, SelfNormalized, summarise
-from jmc.importance.evaluation import propose, refuse_moving_support, values_on_support, weighted_bias
+from jmc.importance.evaluation import (
+    kept_log_densities,
+    log_densities,
+    propose,
+    refuse_moving_support,
+    values_on_support,
+    weighted_bias,
+)
 from jmc.importance.weighted_sample import WeightedSample
 from jmc.streaming.blocks import Blocks, block_size, stream, zeros_of
 from jmc.streaming.means import make_estimate
@@ -50,12 +59,11 @@ def importance_sample(
     num_samples = check_size("num_samples", num_samples)
     logdensity_fn = scalar_valued("logdensity_fn", logdensity_fn)
     adapter.check_distribution("proposal", proposal, "log_prob")
-    draws, log_weights = propose(key, logdensity_fn, proposal, num_samples)
-    example = first_of(draws)
-    log_weights = refuse_thresholds(log_weights, "logdensity_fn", logdensity_fn, example)
-    log_weights = refuse_moving_support(log_weights, proposal)
+    draws, log_proposal = propose(key, proposal, num_samples)
+    heights = kept_log_densities("logdensity_fn", logdensity_fn, draws, -log_proposal)
+    log_weights = refuse_moving_support(heights.values - log_proposal, proposal)
     sample = WeightedSample(draws, log_weights, status=adapter.status_of(proposal))
-    return replace(sample, _jump_movers=jump_movers(logdensity_fn, example))
+    return replace(sample, _jump_movers=heights.jump_movers)
 
 
 @sampler
@@ -101,13 +109,15 @@ def importance_expectation(
     adapter.check_distribution("proposal", proposal, "log_prob")
     example = zeros_of(adapter.draw_type(proposal))
     blocks = Blocks.of(num_samples, block_size(lambda x: (fn(x), logdensity_fn(x)), example))
+    jumps = Jumps.if_differentiated(lambda x: (fn(x), jnp.exp(logdensity_fn(x))), example)
 
     def block(index: Array) -> tuple[Plain | SelfNormalized, RunningMoments | None]:
-        draws, log_weights = propose(key_at(key, index), logdensity_fn, proposal, blocks.size, blocks.count)
+        draws, log_proposal = propose(key_at(key, index), proposal, blocks.size)
+        log_weights = log_densities(jumps.plain(logdensity_fn), draws) - log_proposal
         is_real = blocks.is_real(index)
         if is_real is not None:
             log_weights = jnp.where(is_real, log_weights, -jnp.inf)
-        values = values_on_support(fn, draws, log_weights, num_samples)
+        values = values_on_support(jumps.plain(fn), draws, log_weights)
         summary = summarise(
             values,
             log_weights,
@@ -124,9 +134,9 @@ def importance_expectation(
     summary, bias = stream(block, blocks.count)
     value, stderr, deviation, status = summary.outcome(num_samples, MAX_SHAPE)
     status |= inaccuracy(None if bias is None else bias.mean, value, stderr)
-    value = refuse_what_is_left(value, "fn", fn, example, density_movers=jump_movers(logdensity_fn, example))
-    value = refuse_what_is_left(value, "logdensity_fn", logdensity_fn, example)
-    value = refuse_thresholds(value, "logdensity_fn", logdensity_fn, example)
+    if jumps.moving_values:
+        value += _differences(key, jumps, fn, logdensity_fn, proposal, blocks, summary)
+    value = jumps.guarded(value, "fn or logdensity_fn")
     return make_estimate(
         refuse_moving_support(value, proposal),
         stderr,
@@ -136,3 +146,44 @@ def importance_expectation(
         status=adapter.status_of(proposal),
         diagnosis=status,
     )
+
+
+def _differences(
+    key: Array,
+    jumps: Jumps,
+    fn: Callable[[PyTree], PyTree],
+    logdensity_fn: Callable[[PyTree], Array],
+    proposal: DistributionLike,
+    blocks: Blocks,
+    summary: Plain | SelfNormalized,
+) -> Array:
+    """Zeros, with the estimate's derivative in what moves a jump of the function or of the density.
+
+    That of a self-normalised estimate m is that of the mean of w (h - m) / mean(w), with m and mean(w) held.
+    """
+    mean: Array | float = 0.0
+    log_mean_weight: Array | float = 0.0
+    if isinstance(summary, SelfNormalized):
+        moments = stop_gradient(summary.first)
+        mean, log_mean_weight = (
+            moments.mean,
+            moments.log_scale + jnp.log(moments.weight / float(blocks.total)),
+        )
+
+    def term(both: tuple[PyTree, Array]) -> Array:
+        x, log_proposal = both
+        return _weighted(jnp.exp(logdensity_fn(x) - log_proposal - log_mean_weight), ravel(fn(x))[0] - mean)
+
+    def block(index: Array) -> tuple[PyTree, Array]:
+        is_real = blocks.is_real(index)
+        weights = jnp.ones(blocks.size) if is_real is None else is_real * 1.0
+        return propose(key_at(key, index), proposal, blocks.size), weights
+
+    example = zeros_of(jax.eval_shape(lambda: first_of(block(jnp.uint32(0))[0])))
+    return jumps.of_related(term, example).differences(Sample(block, blocks.count, blocks.total))
+
+
+@smooth
+def _weighted(weight: Array, values: Array) -> Array:
+    """The product, which is 0 where the weight is, whatever the function gives there."""
+    return weight * jnp.where(weight == 0, 0, values)

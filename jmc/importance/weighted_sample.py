@@ -12,8 +12,7 @@ from jax import Array
 from jax.lax import stop_gradient
 from jax.typing import ArrayLike
 
-from jmc.autodiff.discontinuities import refuse_thresholds
-from jmc.autodiff.jump_guards import jump_movers, refuse_what_is_left
+from jmc.autodiff.jumps import Jumps
 from jmc.autodiff.rules import no_gradient
 from jmc.core.arguments import check_callable, check_choice, check_key, check_size, require, scalar_valued
 from jmc.core.results import Estimate, Result, count_array
@@ -33,7 +32,7 @@ from jmc.diagnostics.chains import mcse
 from jmc.diagnostics.pareto import pareto_k, pareto_smooth
 from jmc.execution.compilation import each_run, run_method
 from jmc.importance.estimators import Outcome, SelfNormalized, summarise
-from jmc.importance.evaluation import log_densities, values_on_support, weighted_bias
+from jmc.importance.evaluation import kept_log_densities, values_on_support, weighted_bias, with_stand_ins
 from jmc.importance.quantiles import quantile_estimate, weighted_quantiles
 from jmc.importance.resampling import METHODS, resample_indices
 from jmc.streaming.means import make_estimate, rounding, shaped_like
@@ -245,7 +244,8 @@ class WeightedSample(Result):
             )
             return replace(self, log_weights=weights, _unsmoothed=raw, _offset=None)._expectation(fn, False)
         count = self.log_weights.size
-        values = values_on_support(fn, self.samples, self.log_weights)
+        jumps = Jumps.if_differentiated(fn, first_of(self.samples))
+        values = values_on_support(jumps.plain(), jumps.plain_draws(self.samples), self.log_weights)
 
         def outcome(log_weights: Array) -> Outcome:
             summary = summarise(values, log_weights, total=count, self_normalize=self_normalize)
@@ -261,8 +261,12 @@ class WeightedSample(Result):
         stderr = self._correlated_stderr(terms, stderr)
         bias = weighted_bias(fn, self.samples, values, self.log_weights, self_normalize)
         status |= inaccuracy(bias, value, stderr)
+        if jumps.movers:
+            weights = count * self.weights if self_normalize else jnp.exp(self.log_weights)
+            draws = with_stand_ins(self.samples, self.log_weights > -jnp.inf)
+            value += jumps.differences(jumps.sample_of(draws, weights))
         return make_estimate(
-            refuse_what_is_left(value, "fn", fn, first_of(self.samples), density_movers=self._jump_movers),
+            jumps.guarded(value, "fn", density_movers=self._jump_movers),
             stderr,
             deviation,
             output=jax.eval_shape(lambda x: fn(x), first_of(self.samples)),
@@ -324,11 +328,9 @@ class WeightedSample(Result):
 
     def _reweighted(self, log_ratio_fn: Callable[[PyTree], Array]) -> tuple[Array, Array]:
         log_ratio_fn, counts = scalar_valued("log_ratio_fn", log_ratio_fn), self._raw_log_weights > -jnp.inf
-        log_ratios = log_densities(log_ratio_fn, self.samples, counts)
-        first = first_of(self.samples)
-        log_ratios = refuse_thresholds(log_ratios, "log_ratio_fn", log_ratio_fn, first)
-        movers = jump_movers(log_ratio_fn, first) + (0 if self._jump_movers is None else self._jump_movers)
-        return self._raw_log_weights + log_ratios, movers
+        ratios = kept_log_densities("log_ratio_fn", log_ratio_fn, self.samples, self._raw_log_weights, counts)
+        movers = ratios.jump_movers + (0 if self._jump_movers is None else self._jump_movers)
+        return self._raw_log_weights + ratios.values, movers
 
 
 _NO_QUANTILE_GRADIENT = (

@@ -10,9 +10,8 @@ import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 
-from jmc.autodiff.boundary_term import with_boundary_term
-from jmc.autodiff.discontinuities import find_jumps
-from jmc.autodiff.jump_guards import refuse_what_is_left
+from jmc.autodiff.facts import Kind
+from jmc.autodiff.jumps import Jumps, has_flat_output
 from jmc.autodiff.rules import may_be_differentiated, straight_through
 from jmc.core.arguments import check_callable, check_choice, check_size, require
 from jmc.core.known import is_known, surely
@@ -77,26 +76,25 @@ def integrate(
         estimate = _by_vegas(key, box, num_samples)
     else:
         cube = Uniform(np.zeros(box.low.shape, box.low.dtype), np.ones(box.low.shape, box.low.dtype))
-        estimator = Estimator(key, box.integrand, cube, num_samples, method, gradient="pathwise")
+        estimator = Estimator(key, box.integrand, cube, num_samples, method, jumping_fn=box.jumping_integrand)
         estimator.bias_of = None if surely(_has_floats_enough, low, high) else box.quantization_bias
         estimate = _run(estimator, box)
-    value = refuse_what_is_left(estimate.value, "fn", fn, stop_gradient(box.low))
-    return invalid_if(~box.is_valid, replace(estimate, value=value))
+    return invalid_if(~box.is_valid, estimate)
 
 
 def _by_vegas(key: Array, box: "Box", num_samples: int) -> Estimate:
     grid_key, key = jax.random.split(key)
     grid, num_left, num_spent = vegas.adapt(grid_key, box.integrand, box.low, num_samples)
-    estimator = Estimator(key, vegas.weighted(box.integrand), grid, num_left, "sobol", gradient="pathwise")
+    plain, jumping = vegas.weighted(box.integrand), vegas.weighted(box.jumping_integrand)
+    estimator = Estimator(key, plain, grid, num_left, "sobol", jumping_fn=jumping)
     estimator.bias_of = lambda draws, values: box.quantization_bias(draws[1], values, draws[0])
-    estimator.mass_of = lambda draws: draws[0]
     estimate, count = _run(estimator, box), estimator.num_rows * estimator.width + num_spent
     status = estimate.status | flag(grid.is_pinched, Status.INACCURATE)
     return replace(estimate, num_samples=count_array(count), status=status)
 
 
 def _run(estimator: Estimator, box: "Box") -> Estimate:
-    estimator.is_flat, estimator.is_guarded = box.steps.is_flat, False  # the limits have Leibniz's rule
+    estimator.is_flat = estimator.is_replicated and has_flat_output(box.fn, box.low)
     return estimator.run()
 
 
@@ -140,17 +138,17 @@ def _midpoint(
 
     value = stream(block, blocks.count).mean
     if may_be_differentiated():
-        value = refuse_what_is_left(value + _boundary_term(box, value), "fn", fn, stop_gradient(box.low))
+        value = _with_differences(box, value)
     return shaped_like(jax.eval_shape(box.integrand, box.low))(invalidate(~box.is_valid, value))
 
 
-def _boundary_term(box: "Box", like: Array) -> Array:
-    """Zeros, with the derivative that comes of moving a jump. A grid is too regular to find it."""
+def _with_differences(box: "Box", value: Array) -> Array:
+    """`value`, with its derivative in what moves a jump. A grid is too regular for that, so this takes Sobol's."""
     count = min(8 * block_size(box.integrand, box.low), BOUNDARY_POINTS)
     words = sobol_words(jax.random.key(0), jnp.arange(count, dtype=jnp.uint32), count, 1, box.low.size)
     points = ((words[:, 0].T >> 9).astype(box.low.dtype) + 0.5).reshape(-1, *box.low.shape) * 2.0**-23
-    zeros = jnp.zeros((len(like), count), like.dtype)
-    return jnp.mean(with_boundary_term(zeros, box.integrand, points, count), axis=1)
+    jumps = Jumps.of(box.jumping_integrand, points[0])
+    return jumps.guarded(value + jumps.differences(jumps.sample_of(points)), "fn")
 
 
 class Box:
@@ -170,19 +168,26 @@ class Box:
         require(lambda a, b: a.astype(dtype) < b.astype(dtype), "low must be below high", low=low, high=high)
         self.fn = fn
         self.low, self.high = (jnp.broadcast_to(limit.astype(dtype), shape) for limit in (lower, upper))
+        self.fixed_limits = stop_gradient((self.low, self.high))
         self.is_valid = jnp.all(self.low < self.high)
-        self.steps = find_jumps(fn, self.low)
+        jumps = Jumps.if_differentiated(fn, self.low)
+        self.is_piecewise = jumps.is_crossed_by_the_draw(Kind.JUMP, Kind.KINK)
+        self.plain_fn = jumps.plain()
         self.traced_sides = [side for side, limit in enumerate((low, high)) if not is_known(limit)]
         self.is_finite = surely(np.isfinite, low) and surely(np.isfinite, high)
 
     def integrand(self, u: Array) -> PyTree:
-        """`fn` at the point that `u` stands for, times the Jacobian."""
-        if not (self.steps.is_piecewise and self.traced_sides):
+        """`fn` at the point that `u` stands for, times the Jacobian. It has no derivative across a jump."""
+        if not (self.is_piecewise and self.traced_sides):
             return self._weighted(*self._place(u, self.low, self.high))
         # Moving a limit would drag the points across any jump unseen, so use Leibniz's rule instead.
-        fixed = self._weighted(*self._place(u, *stop_gradient((self.low, self.high))))
+        fixed = self._weighted(*self._place(u, *self.fixed_limits))
         gains = [self._gain(u, side) for side in self.traced_sides]
         return jax.tree.map(lambda value, *parts: straight_through(value, sum(parts, value)), fixed, *gains)
+
+    def jumping_integrand(self, u: Array) -> PyTree:
+        """The same, for differences in all that moves a jump. The limits need none."""
+        return self._weighted(*self._place(u, *self.fixed_limits), self.fn)
 
     def quantization_bias(self, u: Array, values: Array, weights: Array | float = 1.0) -> Array:
         """The bias that comes of rounding the points for which these `u` stand."""
@@ -218,9 +223,11 @@ class Box:
         stretches = _first(cases, [b - a, 1 / u**2, 1 / u**2], (1 / u**2 + 1 / v**2) / 2)
         return _inside(x, low, high), stretches
 
-    def _weighted(self, x: Array, stretches: Array) -> PyTree:
+    def _weighted(self, x: Array, stretches: Array, fn: Callable[[Array], PyTree] | None = None) -> PyTree:
         jacobian = jnp.prod(stretches)
-        return jax.tree.map(lambda leaf: leaf * jacobian.astype(leaf.dtype), as_float(self.fn(x)))
+        return jax.tree.map(
+            lambda leaf: leaf * jacobian.astype(leaf.dtype), as_float((fn or self.plain_fn)(x))
+        )
 
 
 def _has_floats_enough(low: Any, high: Any) -> Any:

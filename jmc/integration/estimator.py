@@ -11,10 +11,8 @@ import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 
-from jmc.autodiff.boundary_term import with_boundary_term
-from jmc.autodiff.discontinuities import find_jumps
-from jmc.autodiff.jump_guards import refuse_what_is_left
-from jmc.autodiff.rules import detached, may_be_differentiated
+from jmc.autodiff.jumps import Jumps, has_flat_output
+from jmc.autodiff.rules import detached
 from jmc.backend import avoid_small_matmul_bug, key_at, materialize
 from jmc.core.arguments import check_callable, check_choice
 from jmc.core.results import Estimate, count_array
@@ -68,7 +66,8 @@ class Summary(NamedTuple):
 class Estimator:
     """One call's checked arguments, and the steps that every way of looping over blocks shares.
 
-    Draws come in rows of `width` (see `designs`), and a block is a run of rows.
+    Draws come in rows of `width` (see `designs`), and a block is a run of rows. A caller whose draws have no derivative
+    may part the function itself: `fn` then has no derivative across a jump, and `jumping_fn` serves for those.
     """
 
     def __init__(
@@ -82,6 +81,7 @@ class Estimator:
         gradient: str = "auto",
         variance_fn: Callable[[PyTree], PyTree] | None = None,
         one_net: bool | None = None,
+        jumping_fn: Callable[[PyTree], PyTree] | None = None,
     ) -> None:
         check_callable("fn", fn)
         adapter.check_distribution("dist", dist)
@@ -110,14 +110,16 @@ class Estimator:
             self.correction = fitted_correction(
                 jax.random.fold_in(key, _PILOT), fn, control, dist, self.example, num_samples
             )
-        steps = find_jumps(self._everything, self.example)
-        self.is_flat, self.is_forced = steps.is_flat, gradient == "pathwise"
-        self.is_guarded = True
+        if jumping_fn is None:
+            self.route = gradients.Route.of(gradient, self._corrected(fn), dist, self.example)
+            self.fn = self.route.jumps.plain(fn)
+            self.correction = self.correction and self.route.jumps.plain(self.correction)
+        else:
+            self.route = gradients.Route("pathwise", Jumps.if_differentiated(jumping_fn, self.example), dist)
         self.bias_of: Callable[[PyTree, Array], Array] | None = None
-        self.mass_of: Callable[[PyTree], Array | None] = lambda draws: None
         if adapter.may_collapse(dist):
             self.bias_of = functools.partial(quantization_bias, fn)
-        self.gradient = gradients.choose(gradient, steps, dist)
+        self.is_flat = self.is_replicated and has_flat_output(self._everything, self.example)
         self.max_rows = max(block_size(self._everything, self.example) // self.width, 1)
 
     @property
@@ -150,7 +152,7 @@ class Estimator:
     ) -> Summary:
         """Summarise block `index`, of `size` rows from `first_row` on. `is_real` is false for padding."""
         total = self.num_rows * self.width
-        if self.gradient == "pathwise":
+        if self.route.method == "pathwise":
             draws = self._draw(index, first_row, size)
         else:
             draws, _ = detached(lambda: self._draw(index, first_row, size))
@@ -174,14 +176,13 @@ class Estimator:
                 is_real=mask,
             )
 
-        values = with_boundary_term(values, self._corrected, draws, total, masses=self.mass_of(draws))
         parts, design = None, stop_gradient(values).reshape(-1, self.width, size)
         if self.is_replicated:
             parts = RunningMoments.of(design.reshape(-1, size), is_real=is_real)
         elif self.method == "antithetic":
             parts = RunningMoments.of(jnp.mean(design, axis=1), is_real=is_real)
 
-        scores = gradients.scores(self.dist, draws) if self.gradient == "score" else None
+        scores = gradients.scores(self.dist, draws) if self.route.method == "score" else None
         bias = RunningMoments.of(self.bias_of(draws, values)[:, None]) if self.bias_of and is_probed else None
         return Summary(RunningMean.of(values, total, scores=scores, is_real=mask), parts, plain, bias)
 
@@ -211,12 +212,14 @@ class Estimator:
                 if is_controlled
                 else jnp.hypot(deviation, jnp.sqrt(summary.plain.mean))
             )
-        if self.is_guarded and may_be_differentiated():
-            draw = adapter.draw(self.dist, jax.random.key(0)) if self.gradient == "pathwise" else self.example
-            value = refuse_what_is_left(value, "fn", self._corrected, draw, is_forced=self.is_forced)
+        blocks = Blocks.of(self.num_rows, self.max_rows)
+        sample = self.route.sample(
+            self.key, blocks, lambda i: self._draw(i, i * blocks.size, blocks.size), self.width
+        )
+        value += self.route.jumps.differences(sample).astype(value.dtype)
         num_parts = self.width if self.is_replicated else num_rows
         return make_estimate(
-            gradients.guard(self.gradient, self.dist)(value),
+            self.route.guarded(value),
             self.stderr(summary),
             deviation,
             output=self.output,
@@ -230,10 +233,10 @@ class Estimator:
         """All that the value needs of one draw."""
         return self.fn(x), self.correction and self.correction(x)
 
-    def _corrected(self, x: PyTree) -> Array:
-        """One draw's term of the mean, as a vector."""
-        values = ravel(self.fn(x))[0]
-        return values if self.correction is None else values - self.correction(x)
+    def _corrected(self, fn: Callable[[PyTree], PyTree]) -> Callable[[PyTree], PyTree]:
+        """The function that gives one draw's term of the mean."""
+        correction = self.correction
+        return fn if correction is None else lambda x: ravel(fn(x))[0] - correction(x)
 
     def _draw(self, index: Array, first_row: Array, size: int) -> PyTree:
         key = key_at(self.key, index)

@@ -10,13 +10,12 @@ from jax import Array
 from jax.lax import stop_gradient
 from jax.typing import ArrayLike
 
-from jmc.autodiff.jump_guards import refuse_jumps
 from jmc.autodiff.rules import first_order, may_be_differentiated, no_gradient, straight_through
 from jmc.backend import avoid_small_matmul_bug, key_at, loops
 from jmc.core.arguments import check_callable, check_size, require
 from jmc.core.results import Estimate
 from jmc.core.status import Status, flag
-from jmc.core.trees import PyTree, as_float, invalidate
+from jmc.core.trees import PyTree, as_float, invalidate, ravel
 from jmc.distributions import adapter, simulator
 from jmc.distributions.adapter import DistributionLike
 from jmc.execution.compilation import sampler
@@ -61,12 +60,17 @@ def quantile(
     example = zeros_of(adapter.draw_type(dist))
     blocks = Blocks.of(count, block_size(fn, example))
 
+    route = gradients.Route.of("pathwise", fn, dist, example)
+
+    def draw_block(index: Array) -> PyTree:
+        draws = adapter.draw(dist, key_at(key, index), (blocks.size,))
+        return stop_gradient(draws) if route.method == "differences" else draws
+
     @jax.checkpoint
     def block(_: None, index: Array) -> tuple[None, Array]:
-        draws = adapter.draw(dist, key_at(key, index), (blocks.size,))
-        return None, invalidate(
-            has_invalid_mark(dist, draws), as_table(jax.vmap(avoid_small_matmul_bug(fn))(draws))
-        )
+        draws = draw_block(index)
+        values = as_table(jax.vmap(avoid_small_matmul_bug(route.jumps.plain(fn)))(draws))
+        return None, invalidate(has_invalid_mark(dist, draws), values)
 
     tables = loops.scan(block, None, jnp.arange(blocks.count, dtype=jnp.uint32))[1]
     table = tables.swapaxes(0, 1).reshape(tables.shape[1], -1)[:, :count]
@@ -82,11 +86,16 @@ def quantile(
     value, tail = invert(p), count * jnp.minimum(p, 1 - p)
     if may_be_differentiated():
         reach = jnp.minimum(tail**0.7, tail) / count
-        value = straight_through(
-            value, first_order(_nearby_mean(table, value, invert(p - reach), invert(p + reach)))
-        )
-        value = refuse_jumps(value, "fn", fn, adapter.draw(dist, jax.random.key(0)))
-        value = gradients.guard("pathwise" if adapter.is_reparameterized(dist) else "none", dist)(value)
+        low, high = invert(p - reach), invert(p + reach)
+        surrogate, is_atom = _nearby_mean(table, value, low, high)
+        if route.jumps.movers:
+            # Where the share of draws below a value rises, the quantile falls by that over the density.
+            below = route.jumps.of_related(
+                lambda x, v=value: ravel(route.jumps.fn(x))[0][None] <= v, route.jumps.draw
+            )
+            rise = below.differences(route.sample(key, blocks, draw_block)).reshape(value.shape)
+            surrogate -= rise * jnp.where(is_atom, 0, (high - low) / (2 * reach))
+        value = gradients.guard(route.method, dist)(straight_through(value, first_order(surrogate)))
         value = no_gradient(value, levels, "a quantile has no derivative in q here; use jmc.derivative")
     status = adapter.status_of(dist) | flag(~jnp.all((p >= 0) & (p <= 1)), Status.INVALID_PARAMETER)
     return quantile_estimate(
@@ -102,10 +111,10 @@ def quantile(
     )
 
 
-def _nearby_mean(table: Array, value: Array, low: Array, high: Array) -> Array:
-    """The mean of each row between those bounds; or at `value` alone, if that is an atom."""
+def _nearby_mean(table: Array, value: Array, low: Array, high: Array) -> tuple[Array, Array]:
+    """The mean of each row between those bounds, or at `value` alone if that is an atom; and whether it is."""
     rows = table[None]
     is_near, is_tied = (rows >= low[..., None]) & (rows <= high[..., None]), rows == value[..., None]
     is_atom = jnp.sum(is_tied, axis=2, keepdims=True) > 2 + jnp.sum(is_near, axis=2, keepdims=True) // 8
     is_used = jnp.where(is_atom, is_tied, is_near)
-    return jnp.mean(jnp.broadcast_to(rows, is_used.shape), axis=2, where=is_used)
+    return jnp.mean(jnp.broadcast_to(rows, is_used.shape), axis=2, where=is_used), is_atom[..., 0]

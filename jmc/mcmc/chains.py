@@ -7,10 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jmc.autodiff.boundary_term import with_boundary_term
-from jmc.autodiff.jump_guards import refuse_what_is_left
+from jmc.autodiff.jumps import table_across_jumps
 from jmc.autodiff.rules import no_gradient, score_weight
-from jmc.backend import avoid_small_matmul_bug
 from jmc.core.arguments import check_callable
 from jmc.core.results import Estimate, Result, count_array
 from jmc.core.status import Status, flag, union
@@ -145,9 +143,7 @@ class Chains(Result):
         return jnp.log(score_weight(logdensity))
 
     def _expectation(self, fn: Callable[[PyTree], PyTree]) -> Estimate:
-        values = jax.vmap(avoid_small_matmul_bug(fn))(self._pooled())
-        table, count = as_table(values), self._logdensity.size
-        table = with_boundary_term(table, fn, self._pooled(), count)
+        table, count = table_across_jumps(fn, self._pooled(), self._jump_movers), self._logdensity.size
         mean = RunningMean.of(table, count, scores=self._log_score_weights(), check_tails=False).moments.mean
         errors = mixing.errors(jax.lax.stop_gradient(table).T, len(self._logdensity))
         status = self.status | errors.status | flag(jnp.all(self.acceptance_rate == 0), Status.NOT_MIXED)
@@ -155,10 +151,10 @@ class Chains(Result):
         has_failed = jnp.any(jnp.isnan(self._logdensity)) & hasattr(self.state, "logdensity")
         status |= inaccuracy(quantization_bias(fn, self._pooled(), table), mean, errors.stderr)
         return make_estimate(
-            refuse_what_is_left(mean, "fn", fn, first_of(self._pooled()), density_movers=self._jump_movers),
+            mean,
             errors.stderr,
             errors.deviation,
-            output=first_of(values),
+            output=jax.eval_shape(lambda x: fn(x), first_of(self._pooled())),
             num_samples=count_array(count),
             status=status | flag(has_failed | ~jnp.all(jnp.isfinite(mean)), Status.NOT_FINITE),
             df=errors.df,

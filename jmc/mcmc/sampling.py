@@ -10,9 +10,7 @@ from jax import Array
 from jax.sharding import Mesh
 
 from jmc import backend
-from jmc.autodiff.discontinuities import refuse_thresholds
-from jmc.autodiff.jump_guards import differentiable_across_jumps, jump_movers
-from jmc.autodiff.moving_support import moving_support_guard
+from jmc.autodiff.log_density import differentiable_heights
 from jmc.autodiff.rules import detached, straight_through
 from jmc.core.arguments import check_callable, check_size
 from jmc.core.positions import as_position
@@ -188,14 +186,15 @@ def differentiable(chains: C, evaluate: Callable[[PyTree], Array] | None, inputs
         linked = straight_through(stored, anything.astype(stored.dtype))
         return replace(chains, _logdensity=linked, _has_score=False)
     positions = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), chains._samples)
-    first = first_of(positions)
-    fresh = map_in_batches(jax.checkpoint(evaluate), positions, fitting_batch_size(evaluate, first))
-    fresh = differentiable_across_jumps(fresh, "logdensity_fn", evaluate, positions, len(fresh))
-    fresh = refuse_thresholds(
-        fresh + moving_support_guard(evaluate, positions), "logdensity_fn", evaluate, first
+    size = fitting_batch_size(evaluate, first_of(positions))
+    fresh, movers = differentiable_heights(
+        "logdensity_fn",
+        evaluate,
+        positions,
+        evaluate=lambda fn: map_in_batches(jax.checkpoint(fn), positions, size),
     )
     linked = straight_through(stored, fresh.reshape(stored.shape).astype(stored.dtype))
-    return replace(chains, _logdensity=linked, _jump_movers=jump_movers(evaluate, first))
+    return replace(chains, _logdensity=linked, _jump_movers=movers)
 
 
 def _progress_bar(num_steps: int) -> Callable[[Any, Any], None]:

@@ -9,8 +9,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from jmc import backend
 from jmc.autodiff.closure import closure_convert
-from jmc.autodiff.discontinuities import find_jumps
-from jmc.autodiff.jump_guards import may_jump
+from jmc.autodiff.jumps import describe, may_jump
 from jmc.autodiff.rules import may_be_differentiated, no_gradient
 from jmc.backend import keep_custom_rule
 from jmc.core.trees import matmul, ravel
@@ -48,7 +47,7 @@ def differentiable(
             values = [new[i].astype(old.dtype) if i in new else old for i, old in enumerate(constants)]
             return jnp.asarray(converted(values, key, x))
 
-        if _is_smooth(method, lambda point: at(key, *point), root, theta):
+        if _is_smooth(method, at, key, root, theta):
             slope, pull = _pathwise(key, at, root, theta, change, NUM_GROUPS * size)
         else:
             slope, pull = _differences(key, at, root, theta, change, box, 2 * size)
@@ -59,16 +58,16 @@ def differentiable(
     return attach(root, key, is_valid, box, closed_over)
 
 
-def _is_smooth(method: str, fn: Any, root: Array, theta: Array) -> bool:
+def _is_smooth(method: str, at: Any, key: Array, root: Array, theta: Array) -> bool:
     """Whether to differentiate through the draws, which is wrong if an observation can jump."""
     if method != "auto":
         return method == "pathwise"
-    if not (find_jumps(fn, (root, theta)).is_piecewise or may_jump(fn, (root, theta))):
+    if not (jumps := may_jump(lambda point, key: at(key, *point), (root, theta), key)):
         return True
     if theta.size > _MAX_DIFFERENCED:
         raise TypeError(
-            f"noisy_fn has a branch or a step, and {theta.size} numbers are being differentiated. Pass "
-            "gradient='pathwise' if it is continuous, or 'difference' to simulate twice for each number"
+            f"noisy_fn may jump, by {describe(jumps)}, and {theta.size} numbers are being differentiated. "
+            "Pass gradient='pathwise' if it is continuous, or 'difference' to simulate twice for each number"
         )
     return False
 

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jmc.autodiff.closure import closure_convert
-from jmc.autodiff.programs import bind, interpret, scan_again
+from jmc.backend.programs import bind, interpret, scan_again
 from jmc.core.trees import PyTree, is_float
 
 NUM_PROBES = 6

@@ -7,16 +7,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jmc.autodiff.discontinuities import refuse_thresholds
-from jmc.autodiff.jump_guards import jump_movers
 from jmc.autodiff.rules import detached, may_be_differentiated, straight_through
 from jmc.core.arguments import check_size
 from jmc.core.status import Status, flag, is_fatal
-from jmc.core.trees import PyTree, first_of, invalidate, replace
+from jmc.core.trees import PyTree, invalidate, replace
 from jmc.distributions import adapter
 from jmc.distributions.adapter import DistributionLike
 from jmc.execution.compilation import sampler
-from jmc.importance.evaluation import log_densities, refuse_moving_support
+from jmc.importance.evaluation import kept_log_densities, refuse_moving_support
 from jmc.importance.weighted_sample import WeightedSample
 from jmc.tempering.hamiltonian_moves import HamiltonianMoves
 from jmc.tempering.island_sample import IslandSample, island_sample
@@ -150,8 +148,11 @@ def _differentiable(sample: WeightedSample, path: Tempering) -> WeightedSample:
     """Give each log-weight the derivative of the log-density at its particle, as in importance sampling."""
     if not may_be_differentiated():
         return sample
-    example, log_weights = first_of(sample.samples), sample.log_weights
-    heights = log_densities(path.logdensity, sample.samples, log_weights > -jnp.inf)
-    heights = refuse_thresholds(heights, "loglikelihood_fn", path.logdensity, example)
-    log_weights = straight_through(log_weights, refuse_moving_support(heights, path.prior))
-    return replace(sample, log_weights=log_weights, _jump_movers=jump_movers(path.logdensity, example))
+    # The weights already hold the density, so it is taken out before it is added again.
+    others = sample.log_weights - jax.lax.stop_gradient(jax.vmap(path.logdensity)(sample.samples))
+    counts = sample.log_weights > -jnp.inf
+    heights = kept_log_densities(
+        "loglikelihood_fn", path.logdensity, sample.samples, jnp.where(counts, others, -jnp.inf), counts
+    )
+    log_weights = straight_through(sample.log_weights, refuse_moving_support(heights.values, path.prior))
+    return replace(sample, log_weights=log_weights, _jump_movers=heights.jump_movers)
