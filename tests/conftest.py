@@ -22,6 +22,7 @@ def pytest_configure(config):
     config.addinivalue_line(
         "markers", "faithful: the core of the contract and the reference answers, which CI runs --optimized"
     )
+    os.environ.setdefault("JMC_CALL_CACHE", "strict")  # a fault in the cache must not pass as a slow call
     gc.freeze()
     gc.set_threshold(200_000, 50, 100)  # tracing makes millions of short-lived objects
     if hasattr(config, "workerinput"):

@@ -57,6 +57,36 @@ def test_only_the_backend_asks_about_the_hardware_or_the_version():
     assert all(path.startswith("backend/") for path in asking)
 
 
+def files_that_read(attributes):
+    """The files outside `backend/programs` that read one of these attributes of any object."""
+    return {
+        path.relative_to(PACKAGE).as_posix()
+        for path in PACKAGE.rglob("*.py")
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))
+        if isinstance(node, ast.Attribute) and node.attr in attributes and path.parent.name != "programs"
+    }
+
+
+def test_only_one_package_reads_the_parameters_and_the_sources_of_equations():
+    assert not files_that_read({"source_info", "debug_info", "ctx", "get_bind_params", "call_wrapped"})
+    # Results and experiments have `params` too, so look only where equations are handled.
+    handlers = files_that_mention(
+        r"\.eqns\b|\.primitive\b|\.equation\b|backend\.programs|backend import .*programs"
+    )
+    for path in handlers & files_that_read({"params"}):
+        assert path.startswith("autodiff/"), path
+        readings = re.findall(r"\.params\b(.{0,5})", (PACKAGE / path).read_text(encoding="utf-8"))
+        assert set(readings) == {'["y"]'}, path  # the exponent of `integer_pow`
+    assert all(path.startswith("backend/programs/") for path in files_that_mention(r"jax[./]_src"))
+
+
+def test_only_that_package_imports_jaxs_types_of_programs():
+    allowed = {"jax.extend.core.Literal", "jax.extend.backend.register_backend_cache"}
+    for path, _, name in imports():
+        if name.startswith(("jax.extend", "jax.interpreters")) and path.parent.name != "programs":
+            assert name in allowed, f"{path} imports {name}"
+
+
 def test_the_guide_and_the_examples_import_nothing_private():
     root = PACKAGE.parent
     for path in [*root.glob("examples/*.py"), *root.glob("docs/*.md"), *root.glob("configs/*.py")]:

@@ -3,9 +3,7 @@
 import math
 from typing import Any
 
-from jax.extend.core import jaxprs_in_params
-
-from jmc.backend import loops, versions
+from jmc.backend import loops, programs, versions
 from jmc.backend.hardware import on_cpu
 
 # So many operations take about 15 ms unoptimised, and so many about 50 ms optimised.
@@ -41,16 +39,16 @@ def operations(program: Any, is_bound: bool = True) -> float:
     arranges numbers is free, and narrow types are cheap.
     """
     total = 0.0
-    for equation in getattr(program, "jaxpr", program).eqns:
+    for equation in programs.jaxpr_of(program).eqns:
         name = equation.primitive.name
-        inner = sum(operations(body, is_bound) for body in jaxprs_in_params(equation.params))
+        inner = sum(operations(body, is_bound) for body in programs.inner_programs(equation))
         size = sum(math.prod(getattr(variable.aval, "shape", ())) for variable in equation.outvars)
         if name == "dot_general":
-            summed = equation.params["dimension_numbers"][0][0]
+            summed = programs.dimension_numbers(equation)[0][0]
             size *= math.prod(equation.invars[0].aval.shape[axis] for axis in summed)
         elif name in ("dynamic_update_slice", "scatter", "scatter-add"):  # in place
             size = math.prod(equation.invars[1 if name == "dynamic_update_slice" else 2].aval.shape)
-        turns = loops.usual_turns(equation) if name == "while" else equation.params.get("length", 1)
+        turns = _turns(equation)
         if not is_bound:
             width = max(
                 (getattr(getattr(x.aval, "dtype", 0), "itemsize", 4) for x in equation.outvars), default=4
@@ -58,3 +56,11 @@ def operations(program: Any, is_bound: bool = True) -> float:
             turns, size = 1 if turns == math.inf else turns, 0 if name in _FREE else size * min(width, 8) // 4
         total += turns * inner if inner and turns else size * _COSTS.get(name, 1)
     return total
+
+
+def _turns(equation: Any) -> float:
+    """How often an equation runs its inner programs."""
+    if equation.primitive.name == "while":
+        return loops.usual_turns(programs.scopes(equation))
+    length = programs.scan_length(equation)
+    return 1 if length is None else length

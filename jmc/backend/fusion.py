@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 
 from jmc.backend import loops
 from jmc.backend.hardware import equal_share, on_cpu, on_tpu
-from jmc.backend.programs import equations
+from jmc.backend.programs import CONTROL_FLOW, equations
 
 T = TypeVar("T")
 
@@ -114,4 +114,4 @@ def steps_to_unroll(step: Callable[..., Any], *example: Any) -> int:
     if on_tpu() and any("float64" in str(result.aval) for eq in traced for result in eq.outvars):
         return 1  # emulated, and so never cheap
     names = [equation.primitive.name for equation in traced]
-    return 1 if {"scan", "while", "cond"} & set(names) else min(max(2000 // len(names), 1), 10)
+    return 1 if CONTROL_FLOW.keys() & names else min(max(2000 // len(names), 1), 10)

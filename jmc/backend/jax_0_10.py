@@ -9,6 +9,7 @@ from typing import Any, TypeVar, cast
 import jax
 import numpy as np
 
+from jmc.backend.programs import constants_of, with_constants
 from jmc.backend.short_sums import is_short_sum, rewritten, written_out
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -43,7 +44,8 @@ def keep_custom_rule(fn: F) -> F:
 
 def with_own_constants(program: Any) -> Any:
     """While its float32 copy of a NumPy array lives, JAX reuses it, even if the array has changed since."""
-    return program.replace(consts=[x.copy() if isinstance(x, np.ndarray) else x for x in program.consts])
+    copies = [x.copy() if isinstance(x, np.ndarray) else x for x in constants_of(program)]
+    return with_constants(program, copies)
 
 
 def release_constants() -> None:

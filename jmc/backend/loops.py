@@ -49,9 +49,9 @@ def usually(turns: int | None) -> contextlib.AbstractContextManager[None]:
     return contextlib.nullcontext() if turns is None else jax.named_scope(f"about_{turns}_turns")
 
 
-def usual_turns(equation: Any) -> float:
-    """That number, from the loop's equation in a trace."""
-    marks = re.findall(r"about_(\d+)_turns", str(equation.source_info.name_stack))
+def usual_turns(scopes: str) -> float:
+    """The number of turns that `usually` gave a loop, read from the named scopes around it."""
+    marks = re.findall(r"about_(\d+)_turns", scopes)
     return float(marks[-1]) if marks else math.inf
 
 

@@ -32,15 +32,16 @@ def rewritten(fn: F, applies: Callable[[Any], bool], rule: Callable[[Any, Sequen
     """`fn` on a CPU, with `rule(equation, inputs)` in place of each operation to which it `applies`."""
 
     def is_affected(equation: Any) -> bool:
-        if equation.primitive.name == "jit":
+        if programs.is_jit(equation):
             return any(map(is_affected, programs.jaxpr_of(programs.called(equation)).eqns))
         return applies(equation)
 
     def apply(equation: Any, inputs: list[Any]) -> Any:
         if not is_affected(equation):
             return None
-        inner = programs.called(equation)
-        return [rule(equation, inputs)] if inner is None else programs.interpret(inner, inputs, apply)
+        if programs.is_jit(equation):
+            return programs.interpret_inside(equation, inputs, apply)
+        return [rule(equation, inputs)]
 
     def changed(*args: Any) -> Any:
         if not hardware.on_cpu():
@@ -61,7 +62,7 @@ def is_short_sum(equation: Any) -> bool:
         return False
     if equation.primitive.name == "reduce_sum":
         return bool(result.size == 1 and 0 < operands[0].size <= MAX_TERMS)
-    (left, _), (batch, _) = equation.params["dimension_numbers"]
+    (left, _), (batch, _) = programs.dimension_numbers(equation)
     terms = math.prod(operands[0].shape[axis] for axis in left)
     return len(left) == 1 and not batch and 0 < terms <= MAX_TERMS and terms * result.size <= MAX_PRODUCTS
 
@@ -71,7 +72,7 @@ def written_out(equation: Any, inputs: Sequence[Any]) -> Array:
     if equation.primitive.name == "reduce_sum":
         terms = list(jnp.unstack(jnp.ravel(inputs[0])))
     else:
-        ((left,), (right,)), _ = equation.params["dimension_numbers"]
+        ((left,), (right,)), _ = programs.dimension_numbers(equation)
         pairs = zip(jnp.unstack(inputs[0], axis=left), jnp.unstack(inputs[1], axis=right), strict=True)
         terms = [a.reshape(a.shape + (1,) * b.ndim) * b.reshape((1,) * a.ndim + b.shape) for a, b in pairs]
     return jnp.reshape(functools.reduce(operator.add, terms), equation.outvars[0].aval.shape)

@@ -6,10 +6,10 @@ from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, cast
 
 import jax
-from jax.extend.core import set_current_trace, take_current_trace
 
 from jmc import backend
 from jmc.autodiff.rules import expecting_derivatives
+from jmc.backend.programs import current_trace, set_current_trace
 from jmc.caching.forms import Number, Uncacheable, filled, form_of, gaps, is_opaque
 from jmc.caching.traces import Place, structure_of
 from jmc.core.known import recorder
@@ -88,12 +88,6 @@ class Arguments:
         finally:
             recorder.reset(tokens[0])
             is_recognising.reset(tokens[1])
-
-
-def current_trace() -> Any:
-    """The transformation to which JAX now hands operations."""
-    with take_current_trace() as trace:
-        return trace
 
 
 def _result_of(fn: Callable[..., Any], *args: Any) -> Answer:

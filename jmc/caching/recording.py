@@ -7,26 +7,15 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import Primitive, set_current_trace
 
 from jmc import backend
 from jmc.autodiff.rules import expecting_derivatives
+from jmc.backend.programs import constants_of, current_trace, late_input, with_late_inputs
 from jmc.caching.forms import Number, Uncacheable, filled, form_of, gaps, is_opaque
-from jmc.caching.questions import (
-    Answer,
-    Arguments,
-    Attribute,
-    Call,
-    Computation,
-    current_trace,
-    is_recognising,
-)
+from jmc.caching.questions import Answer, Arguments, Attribute, Call, Computation, is_recognising
+from jmc.caching.recompiling import outline_of
 from jmc.caching.traces import PROGRAM, evaluate
 from jmc.core.known import recorder
-
-# Marks an input that comes to light in the middle of a trace. It is gone before anything is compiled.
-_input = Primitive("jmc_input")
-_input.def_abstract_eval(lambda anchor, *, index, aval: aval)
 
 
 class Program(NamedTuple):
@@ -37,12 +26,14 @@ class Program(NamedTuple):
         inputs: The indices of its inputs, among all that the arguments and those answers hold.
         run: A function of those inputs.
         run_alone: The same, for use outside every transformation, which allows options for the compiler.
+        outline: A hash of its operations and sizes, by which a needless compilation is noticed.
     """
 
     script: tuple[tuple[Any, Any], ...]
     inputs: tuple[int, ...]
     run: Callable[..., Any]
     run_alone: Callable[..., Any]
+    outline: int
 
 
 class _MayBeDifferentiated(Exception):
@@ -76,7 +67,7 @@ class _Recording:
 
         def outermost(anchor: Any) -> Any:
             self.anchor, self.trace = anchor, current_trace()
-            return jax.jit(body)()  # one equation, so that taking the marks out costs no second trace
+            return jax.jit(body)()  # one equation, so that adding the late inputs costs no second trace
 
         tokens = recorder.set(self), is_recognising.set(False)
         try:
@@ -148,8 +139,7 @@ class _Recording:
         is_traced = isinstance(value, jax.core.Tracer)
         if is_traced and jnp.issubdtype(aval.dtype, jnp.inexact) and not self.has_derivatives:
             raise _MayBeDifferentiated
-        with set_current_trace(self.trace):
-            tracer = _input.bind(self.anchor, index=len(self.found), aval=aval)
+        tracer = late_input(self.trace, self.anchor, len(self.found), aval)
         if not is_traced:
             self.known[id(tracer)] = len(self.found), tracer
         self.found.append(value)
@@ -190,13 +180,11 @@ def _as_traced(form: Any) -> Any:
 
 
 def _program(closed: Any, shapes: Any, script: tuple[tuple[Any, Any], ...]) -> Program:
-    """Turn the marks in a trace into its inputs."""
+    """The program of a finished trace."""
     if any(map(is_opaque, jax.tree.leaves(shapes, is_leaf=is_opaque))):
         raise Uncacheable("the result holds a function")
-    marks = [equation for equation in closed.jaxpr.eqns if equation.primitive is _input]
-    rest = [equation for equation in closed.jaxpr.eqns if equation.primitive is not _input]
-    jaxpr = closed.jaxpr.replace(invars=[mark.outvars[0] for mark in marks], eqns=rest)
-    constants: list[Any] = closed.consts
+    jaxpr, indices = with_late_inputs(closed)
+    constants: Any = constants_of(closed)
     results: Any = jax.tree.structure(shapes)
 
     def run(*inputs: Any) -> Any:
@@ -204,4 +192,4 @@ def _program(closed: Any, shapes: Any, script: tuple[tuple[Any, Any], ...]) -> P
 
     run.__name__ = run.__qualname__ = PROGRAM
     alone = jax.jit(run, compiler_options=backend.compiler_options(jaxpr))
-    return Program(script, tuple(mark.params["index"] for mark in marks), jax.jit(run), alone)
+    return Program(script, indices, jax.jit(run), alone, outline_of(jaxpr))

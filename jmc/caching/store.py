@@ -52,21 +52,28 @@ programs = Store()
 register_backend_cache(programs, "jmc's programs")
 
 
-def cached_call(fn: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
-    """`fn(*args, **kwargs)` by a kept program, or by a new one that is then kept."""
+def cached_call(
+    fn: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]
+) -> tuple[Any, int | None]:
+    """`fn(*args, **kwargs)` by a kept program, or by a new one that is then kept.
+
+    Also return the outline of the program if it is new, and otherwise None.
+    """
     arguments = Arguments((args, kwargs))
     key = fn, arguments.form, backend.traits(), jax.config.values
     for program in programs.candidates(key):
         if (found := _replay(program, arguments)) is not None:
+            new_outline = None
             break
     else:
         program, found = record(fn, arguments)
+        new_outline = program.outline
     # The program may start after this returns, and by then the user may have changed a NumPy array.
     inputs = [np.array(found[i]) if isinstance(found[i], np.ndarray) else found[i] for i in program.inputs]
     is_nested = is_recognising.get() or any(isinstance(value, jax.core.Tracer) for value in inputs)
     result = (program.run if is_nested else program.run_alone)(*inputs)
     programs.keep(key, program)
-    return result
+    return result, new_outline
 
 
 def _replay(program: Program, arguments: Arguments) -> list[Any] | None:

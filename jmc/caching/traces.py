@@ -3,9 +3,8 @@
 import contextlib
 import contextvars
 import hashlib
+import itertools
 import math
-import pathlib
-import re
 import weakref
 from collections.abc import Sequence
 from typing import Any, TypeAlias
@@ -13,11 +12,9 @@ from typing import Any, TypeAlias
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
-from jax.sharding import Mesh
 
 from jmc.autodiff.vouching import MARKS
-from jmc.backend.programs import HIGH_LEVEL, bind, in_place_of, scan_again, scopes, source_of
+from jmc.backend import programs
 from jmc.caching.forms import Uncacheable
 
 # A number's place: which equations and inner programs lead to it, and which operand or constant it is.
@@ -26,13 +23,17 @@ Place: TypeAlias = tuple[Any, ...]
 # The name of every cached program. Such a program has no numbers of its own, and is known by its identity.
 PROGRAM = "jmc_program"
 
-_PACKAGE = re.escape(pathlib.Path(__file__).parents[1].as_posix())
-_LIBRARY = re.compile(rf"/jax/_src/|{_PACKAGE}/(?!problems|tempering/kernel_moves)")
-# Functions whose derivative rules close over nothing, so that a program may keep them.
-_CLOSED_RULE = re.compile(
-    r"/jax/_src/(nn|numpy|scipy|lax|ops|random|third_party)|/(numpyro|distrax|blackjax|optax)/[\w/]+\.py"
-    rf"|{_PACKAGE}/(autodiff/rules|distributions)"
+# A `jit` from these packages holds none of the user's numbers, unless it is from one of the exceptions.
+_LIBRARIES = (programs.JAX_SOURCE, "jmc")
+_WITH_USERS_NUMBERS = ("jmc.problems", "jmc.tempering.kernel_moves")
+# The derivative rules of functions from these close over nothing, so that a program may keep them.
+_WITH_CLOSED_RULES = (
+    *programs.JAX_FUNCTIONS,
+    *("numpyro", "distrax", "blackjax", "optax"),
+    *("jmc.autodiff.rules", "jmc.distributions"),
 )
+# These hold jmc's own rules for `vmap`, which compute the same for each run.
+_WITH_BATCHING_RULES = ("jmc.backend.indexing", "jmc.exact.rounds", "jmc.execution.batching")
 # XLA turns these powers into products and roots, which is worth a program for each.
 _CHEAP_POWERS = (-1.0, -0.5, 0.5, 1.0, 2.0, 3.0)
 
@@ -45,7 +46,7 @@ def structure_of(program: Any, numbers: dict[Place, Any] | None, place: Place = 
 
     Its floats and arrays, each with its type, are put in `numbers`. With None they count as structure.
     """
-    jaxpr = getattr(program, "jaxpr", program)
+    jaxpr = programs.jaxpr_of(program)
     names: dict[Any, int] = {}
 
     def declare(variables: Sequence[Any]) -> tuple[Any, ...]:
@@ -64,77 +65,57 @@ def structure_of(program: Any, numbers: dict[Place, Any] | None, place: Place = 
     def operands(atoms: Sequence[Any], at: Place, name: str = "") -> tuple[Any, ...]:
         return tuple(
             number(atom.val, atom.aval, (*at, i), _is_input(atom, name == "pow" and i == 1))
-            if isinstance(atom, Literal)
+            if isinstance(atom, programs.Literal)
             else names[atom]
             for i, atom in enumerate(atoms)
         )
 
-    constants = zip(jaxpr.constvars, getattr(program, "consts", ()), strict=False)
+    constants = zip(jaxpr.constvars, programs.constants_of(program), strict=False)
     parts = [number(value, v.aval, (*place, "constant", i), True) for i, (v, value) in enumerate(constants)]
     parts += declare([*jaxpr.constvars, *jaxpr.invars])
     for index, equation in enumerate(jaxpr.eqns):
-        at, inner = (*place, index), numbers if _is_entered(equation) else None
-        settings = {name: _setting(x, equation, inner, (*at, name)) for name, x in equation.params.items()}
+        at = (*place, index)
+        entered = () if numbers is None else _entered_bodies(equation)
+        bodies = [structure_of(body, numbers, (*at, "body", i)) for i, body in enumerate(entered)]
+        settings = {
+            name: _setting(value, equation, bool(entered))
+            for name, value in programs.settings(equation).items()
+        }
         inputs = operands(equation.invars, at, equation.primitive.name)
-        marks = [mark for mark in MARKS if mark in scopes(equation)]  # which change its derivative
-        parts.append((equation.primitive, settings, marks, inputs, declare(equation.outvars)))
+        scopes = programs.scopes(equation)
+        marks = [mark for mark in MARKS if mark in scopes]  # which change its derivative
+        operation = equation.primitive, programs.context_of(equation), settings, bodies, marks
+        parts.append((operation, inputs, declare(equation.outvars)))
     return (*parts, operands(jaxpr.outvars, (*place, "result")))
 
 
 def evaluate(program: Any, numbers: dict[Place, Any], args: Sequence[Any], place: Place = ()) -> list[Any]:
     """The results of a program, with `numbers` in place of those that `structure_of` found in it."""
-    jaxpr = program.jaxpr
-    values = {variable: numbers[*place, "constant", i] for i, variable in enumerate(jaxpr.constvars)}
-    values.update(zip(jaxpr.invars, args, strict=True))
+    indices = itertools.count()
 
-    def read(atoms: Sequence[Any], at: Place) -> list[Any]:
-        return [
-            numbers.get((*at, i), atom.val) if isinstance(atom, Literal) else values[atom]
-            for i, atom in enumerate(atoms)
-        ]
+    def replaced(values: Sequence[Any], at: Place) -> list[Any]:
+        return [numbers.get((*at, i), value) for i, value in enumerate(values)]
 
-    for index, equation in enumerate(jaxpr.eqns):
-        inputs = read(equation.invars, (*place, index))
-        with in_place_of(equation):
-            if _is_entered(equation):
-                outputs = _evaluate_inside(equation, numbers, inputs, (*place, index))
-            else:
-                outputs = bind(equation, inputs)
-        values.update(zip(equation.outvars, outputs, strict=True))
-    return read(jaxpr.outvars, (*place, "result"))
+    def evaluated(body: Any, at: Place) -> Any:
+        return lambda *args: evaluate(body, numbers, args, at)
+
+    def apply(equation: Any, inputs: list[Any]) -> list[Any]:
+        at = (*place, next(indices))
+        inputs = replaced(inputs, at)
+        bodies = [evaluated(body, (*at, "body", i)) for i, body in enumerate(_entered_bodies(equation))]
+        return programs.rebuild(equation, inputs, bodies) if bodies else programs.bind(equation, inputs)
+
+    constants = [numbers[*place, "constant", i] for i in range(len(programs.constants_of(program)))]
+    return replaced(programs.interpret(program, args, apply, constants), (*place, "result"))
 
 
-def _evaluate_inside(equation: Any, numbers: dict[Place, Any], inputs: list[Any], place: Place) -> Any:
-    """Build a loop, a conditional or a user's `jit` anew, so that its body can close over `numbers`."""
-    params, kind = equation.params, equation.primitive.name
-
-    def run(name: str, *args: Any) -> list[Any]:
-        return evaluate(params[name], numbers, args, (*place, name))
-
-    if kind == "jit":
-        return run("jaxpr", *inputs)
-    if kind == "cond":
-        branches = [
-            lambda i=i, branch=branch: evaluate(branch, numbers, inputs[1:], (*place, "branches", i))
-            for i, branch in enumerate(params["branches"])
-        ]
-        return jax.lax.switch(inputs[0], branches)
-    if kind == "while":
-        first, second = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
-        return jax.lax.while_loop(
-            lambda carry: run("cond_jaxpr", *inputs[:first], *carry)[0],
-            lambda carry: run("body_jaxpr", *inputs[first:second], *carry),
-            inputs[second:],
-        )
-    return scan_again(equation, inputs, lambda *row: run("jaxpr", *row))
-
-
-def _is_entered(equation: Any) -> bool:
-    """Whether the numbers inside an equation may be the user's."""
-    if equation.primitive.name == "jit":
-        return not _LIBRARY.search(source_of(equation.params["jaxpr"]))
-    is_by_platform = equation.params.get("branches_platforms") is not None
-    return equation.primitive.name in ("scan", "while", "cond") and not is_by_platform
+def _entered_bodies(equation: Any) -> Sequence[Any]:
+    """The inner programs whose numbers may be the user's, and can become inputs."""
+    if programs.is_jit(equation):
+        module = programs.source_module(programs.called(equation))
+        if programs.is_within(module, _LIBRARIES) and not programs.is_within(module, _WITH_USERS_NUMBERS):
+            return ()
+    return programs.bodies(equation)
 
 
 def _is_input(literal: Any, is_exponent: bool) -> bool:
@@ -143,27 +124,30 @@ def _is_input(literal: Any, is_exponent: bool) -> bool:
     return math.isfinite(value := float(literal.val)) and not (is_exponent and value in _CHEAP_POWERS)
 
 
-def _setting(value: Any, equation: Any, numbers: dict[Place, Any] | None, place: Place) -> Any:
-    """The structure of a primitive's parameter."""
-    if isinstance(value, Jaxpr | ClosedJaxpr):
-        return _fixed_structure(value) if numbers is None else structure_of(value, numbers, place)
+def _setting(value: Any, equation: Any, is_entered: bool) -> Any:
+    """The structure of a primitive's parameter. The bodies of an entered equation are described apart."""
+    if programs.is_program(value):
+        return None if is_entered else _fixed_structure(value)
     if isinstance(value, tuple | list) and not hasattr(value, "random_bits"):  # but for a kind of key
-        return tuple(_setting(entry, equation, numbers, (*place, i)) for i, entry in enumerate(value))
+        return tuple(_setting(entry, equation, is_entered) for entry in value)
     if isinstance(value, np.ndarray | jax.Array):
         return value.shape, value.dtype, _digest(value)
-    if isinstance(value, type | Mesh) or not (callable(value) or hasattr(value, "call_wrapped")):
+    if (code := programs.python_code(value)) is None:
         return value
-    if equation.primitive.name == HIGH_LEVEL and type(value).__module__.startswith("jax._src.numpy."):
-        return type(value), _setting(list(value.params.items()), equation, None, place)
-    if equation.primitive.name == "custom_jvp_call" and _CLOSED_RULE.search(
-        source_of(equation.params["call_jaxpr"])
+    if (definition := programs.high_level_settings(equation, value)) is not None:
+        return _setting(definition, equation, False)
+    name = equation.primitive.name
+    if name == "custom_jvp_call" and _is_from(programs.called(equation), _WITH_CLOSED_RULES):
+        return _rule_structure(equation, code)
+    if name == programs.BATCHING_RULE and _is_from(
+        programs.with_batching_rule(equation), _WITH_BATCHING_RULES
     ):
-        return _rule_structure(equation, value.f)
-    if equation.primitive.name == "custom_vmap_call" and re.search(
-        _PACKAGE, source_of(equation.params["call"])
-    ):
-        return None  # jmc's own rule, which computes the same for each run
-    raise Uncacheable(f"a function holds a {equation.primitive.name}, whose Python code no trace shows")
+        return None
+    raise Uncacheable(f"a function holds a {name}, whose Python code no trace shows")
+
+
+def _is_from(program: Any, packages: Sequence[str]) -> bool:
+    return programs.is_within(programs.source_module(program), packages)
 
 
 def _rule_structure(equation: Any, rule: Any) -> Any:
@@ -175,9 +159,11 @@ def _rule_structure(equation: Any, rule: Any) -> Any:
 
     def derivative(*args: Any) -> Any:
         moving = {i: x for i, x in enumerate(args) if jnp.issubdtype(x.dtype, jnp.inexact)}
-        moving = {i: x for i, x in moving.items() if i >= equation.params["num_consts"]}
+        moving = {i: x for i, x in moving.items() if i >= programs.num_rule_constants(equation)}
         return jax.jvp(
-            lambda moved: bind(equation, [moved.get(i, x) for i, x in enumerate(args)]), (moving,), (moving,)
+            lambda moved: programs.bind(equation, [moved.get(i, x) for i, x in enumerate(args)]),
+            (moving,),
+            (moving,),
         )
 
     token = _is_in_rule.set(True)
@@ -191,7 +177,7 @@ def _rule_structure(equation: Any, rule: Any) -> Any:
 
 
 def _fixed_structure(program: Any) -> Any:
-    is_cached = source_of(program).startswith(f"{PROGRAM} at ")
+    is_cached = programs.function_name(program) == PROGRAM
     if _is_in_rule.get() and not is_cached:  # which leaves out the rules inside it
         return structure_of(program, None)
     with contextlib.suppress(KeyError):

@@ -8,12 +8,12 @@ from typing import Any, TypeVar, cast
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.extend.core import jaxprs_in_params
 from jax.sharding import Mesh, PartitionSpec
 from jax.typing import ArrayLike
 
 from jmc import backend
 from jmc.autodiff.closure import closure_convert
+from jmc.backend.programs import inner_programs, jaxpr_of
 from jmc.core.arguments import check_callable, check_key, check_size, require
 from jmc.core.trees import PyTree
 from jmc.execution.compilation import compiled
@@ -159,7 +159,7 @@ def fitting_batch_size(fn: Callable[..., Any], *example: PyTree) -> int:
 
 def _array_sizes(program: Any) -> Iterator[int]:
     """The size of every array that a traced program computes from its inputs, inner programs included."""
-    program = getattr(program, "jaxpr", program)
+    program = jaxpr_of(program)
     varying = {id(variable) for variable in program.invars}
     for equation in program.eqns:
         if not any(id(variable) in varying for variable in equation.invars):
@@ -167,5 +167,5 @@ def _array_sizes(program: Any) -> Iterator[int]:
         for variable in equation.outvars:
             varying.add(id(variable))
             yield math.prod(getattr(variable.aval, "shape", ()))
-        for inner in jaxprs_in_params(equation.params):
+        for inner in inner_programs(equation):
             yield from _array_sizes(inner)

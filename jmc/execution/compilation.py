@@ -2,6 +2,8 @@
 
 import functools
 import logging
+import os
+import time
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
@@ -9,7 +11,9 @@ import jax
 from jax import Array
 
 from jmc import backend
+from jmc.caching.forms import Uncacheable
 from jmc.caching.questions import is_recognising
+from jmc.caching.recompiling import compilations, outline_of
 from jmc.caching.store import cached_call
 from jmc.core.arguments import check_key
 from jmc.core.known import recorder
@@ -26,17 +30,46 @@ def compiled(fn: Callable[..., T], first: Any, /, *args: Any, **kwargs: Any) -> 
     `fn` is a function of jmc's that closes over nothing, and `first` a pytree of arrays. Concrete values
     among the other arguments can still be checked, through `jmc.core.known`.
     """
-    reason = None
-    if _may_be_cached():
-        try:
-            return cast(T, cached_call(fn, (first, *args), kwargs))
-        except Exception as error:  # if it is the user's, it comes again below, with their own traceback
-            reason = f"{type(error).__name__}: {error}"
+    mode = _cache_mode()
+
+    def call(first: Any) -> T:
+        return fn(first, *args, **kwargs)
+
+    if not _may_be_cached():
+        return cast(T, jax.jit(call)(first))
+    if mode == "off":
         backend.release_constants()
-    result: T = jax.jit(lambda first: fn(first, *args, **kwargs))(first)
-    if reason:
-        _log.info("%s compiles at every call. %s", fn.__name__.lstrip("_"), reason)
-    return result
+        return cast(T, jax.jit(call)(first))
+
+    name, began = fn.__name__.lstrip("_"), time.monotonic()
+    reason = fault = None
+    try:
+        result, new_outline = cached_call(fn, (first, *args), kwargs)
+    except Uncacheable as refusal:
+        reason = str(refusal)
+    except Exception as error:
+        reason = f"jmc's cache of programs failed with {type(error).__name__}: {error}"
+        fault = error if mode == "strict" else None
+
+    if reason is not None:
+        backend.release_constants()
+        uncached = jax.jit(call)
+        result = uncached(first)  # if the error was the user's, it comes again here, with their own traceback
+        if fault is not None:
+            raise fault
+        _log.info("%s compiles at every call, because %s.", name, reason)
+        new_outline = outline_of(uncached.trace(first).jaxpr)
+    if new_outline is not None and not is_recognising.get():  # an inner call is compiled with the outer one
+        compilations.add(name, new_outline, kwargs, began, reason)
+    return cast(T, result)
+
+
+def _cache_mode() -> str:
+    """Whether programs are kept. "strict" also raises the cache's own errors, which "on" works round."""
+    mode = os.environ.get("JMC_CALL_CACHE") or "on"
+    if mode not in ("on", "off", "strict"):
+        raise ValueError(f"the environment variable JMC_CALL_CACHE must be on, off or strict; got {mode!r}")
+    return mode
 
 
 def _may_be_cached() -> bool:

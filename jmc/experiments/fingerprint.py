@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.extend.core import Literal
 
-_CALLS = ("jit", "closed_call", "checkpoint", "remat2", "custom_jvp_call", "custom_vjp_call")
+from jmc.backend import programs
+
 _COMMUTATIVE = ("add", "mul", "max", "min", "and", "or", "xor", "eq", "ne")
 
 
@@ -27,7 +27,7 @@ class Mark(NamedTuple):
 
 def fingerprint(program: Any, names: Sequence[str]) -> Mark:
     """That of a program whose first input is a key, and whose outputs have these names."""
-    inputs = [Mark(f"input {i}", uses_key=i == 0) for i in range(len(program.jaxpr.invars))]
+    inputs = [Mark(f"input {i}", uses_key=i == 0) for i in range(len(programs.jaxpr_of(program).invars))]
     return _combined(sorted(names), _Hasher().outputs(program, inputs))
 
 
@@ -42,33 +42,23 @@ class _Hasher:
         self._bodies: dict[int, Mark] = {}
 
     def outputs(self, program: Any, inputs: Sequence[Mark]) -> list[Mark]:
-        jaxpr = getattr(program, "jaxpr", program)
-        marks = dict(zip(jaxpr.constvars, map(_constant, getattr(program, "consts", ())), strict=False))
-        marks.update(zip(jaxpr.invars, inputs, strict=True))
+        constants = list(map(_constant, programs.constants_of(program)))
+        return list(map(_marked, programs.interpret(program, inputs, self._results, constants)))
 
-        def read(atom: Any) -> Mark:
-            return _constant(atom.val) if isinstance(atom, Literal) else marks[atom]
-
-        for equation in jaxpr.eqns:
-            name, params, operands = (
-                equation.primitive.name,
-                equation.params,
-                list(map(read, equation.invars)),
-            )
-            if name in _CALLS:
-                results = self.outputs(params.get("jaxpr") or params["call_jaxpr"], operands)
-            else:
-                settings = [self._setting(params[key]) for key in sorted(params)]
-                settings += [Mark("", is_opaque=True)] * ("callback" in name and "debug" not in name)
-                whole = _combined(name, (sorted(operands) if name in _COMMUTATIVE else operands) + settings)
-                results = [whole._replace(digest=f"{whole.digest}.{i}") for i in range(len(equation.outvars))]
-            marks.update(zip(equation.outvars, results, strict=True))
-        return list(map(read, jaxpr.outvars))
+    def _results(self, equation: Any, inputs: list[Any]) -> list[Mark]:
+        name, operands = equation.primitive.name, list(map(_marked, inputs))
+        if (inner := programs.called(equation)) is not None:
+            return self.outputs(inner, operands)
+        settings = [self._setting(value) for _, value in sorted(programs.settings(equation).items())]
+        if programs.runs_hidden_code(equation):
+            settings.append(Mark("", is_opaque=True))
+        whole = _combined(name, (sorted(operands) if name in _COMMUTATIVE else operands) + settings)
+        return [whole._replace(digest=f"{whole.digest}.{i}") for i in range(len(equation.outvars))]
 
     def _setting(self, value: Any) -> Mark:
-        if hasattr(jaxpr := getattr(value, "jaxpr", value), "eqns"):  # the body of a loop or a branch
+        if programs.is_program(value):  # the body of a loop or a branch
             if id(value) not in self._bodies:
-                inputs = [Mark(f"argument {i}") for i in range(len(jaxpr.invars))]
+                inputs = [Mark(f"argument {i}") for i in range(len(programs.jaxpr_of(value).invars))]
                 self._bodies[id(value)] = _combined("body", self.outputs(value, inputs))
             return self._bodies[id(value)]
         if isinstance(value, tuple | list | set | frozenset):
@@ -77,6 +67,11 @@ class _Hasher:
         if isinstance(value, np.ndarray | jax.Array):
             return _constant(value)
         return Mark(re.sub(r"0x[0-9a-f]+|<function .*?>", "", repr(value)))
+
+
+def _marked(value: Any) -> Mark:
+    """The mark of an operand, which the evaluator hands over as a number if it is a literal."""
+    return value if isinstance(value, Mark) else _constant(value)
 
 
 def _constant(value: Any) -> Mark:

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jmc.autodiff.closure import closure_convert
-from jmc.backend.programs import bind, interpret, scan_again
+from jmc.backend.programs import bind, interpret, interpret_inside, is_jit
 from jmc.core.trees import PyTree, is_float
 
 NUM_PROBES = 6
@@ -43,11 +43,9 @@ def rounding_error(fn: Callable[[PyTree], Array], data: PyTree) -> Array:
             return x + error * _signed_sum(sizes, phases).astype(x.dtype)
 
         def apply(equation: Any, inputs: list[Any]) -> Any:
-            name, inner = equation.primitive.name, equation.params.get("jaxpr")
-            if name == "scan":
-                return scan_again(equation, inputs, lambda *row: interpret(inner, row, apply))
-            if name == "jit":
-                return interpret(inner, inputs, apply)
+            name = equation.primitive.name
+            if is_jit(equation) or name == "scan":
+                return interpret_inside(equation, inputs, apply)
             return list(map(off, bind(equation, inputs))) if name in _ROUNDED else None
 
         return jnp.asarray(interpret(program, list(map(off, inputs)), apply)[0])

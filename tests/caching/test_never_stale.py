@@ -18,6 +18,9 @@ from jmc.caching import store
 from jmc.distributions import Normal, Uniform, simulator
 from jmc.execution.compilation import compiled
 
+# These tests change what a function reads in order to make it compile again.
+pytestmark = pytest.mark.filterwarnings("ignore:This call of jmc keeps compiling")
+
 POINT = Uniform(2.0, 2.000001)
 SETTINGS = types.SimpleNamespace(value=None)
 
@@ -243,3 +246,35 @@ def test_a_joint_and_a_simulator_keep_their_types_in_a_kept_program():
     d = jmc.distributions
     dist = d.Joint({"wait": d.from_inverse_cdf(jnp.sqrt), "coin": d.from_simulator(jax.random.bernoulli)})
     assert compiled(has_parts, dist).all()
+
+
+def test_a_setting_that_a_function_makes_for_itself_counts():
+    def draw_with(is_partitionable):
+        def draw(x):
+            with jax.threefry_partitionable(is_partitionable):
+                return jax.random.uniform(jax.random.key(0, impl="threefry2x32"), (3,))[1] + 0 * x
+
+        return draw
+
+    wanted = [float(jax.jit(lambda fn=fn: value_of(fn))()) for fn in map(draw_with, (True, False))]
+    assert wanted[0] != wanted[1]
+    assert [value_of(draw_with(True)), value_of(draw_with(False))] == pytest.approx(wanted)
+
+
+def test_a_users_batching_rule_for_a_function_of_jmcs_counts():
+    for value in (1.0, 5.0):
+        fn = jax.custom_batching.custom_vmap(Normal(0.0, 1.0).log_prob)
+        fn.def_vmap(lambda size, is_batched, x, value=value: (jnp.full(size, value), True))
+        assert value_of(fn) == value
+
+
+def test_a_loop_with_a_test_for_each_entry_is_kept_and_follows_its_numbers(no_compiling):
+    def climb_to(limit):
+        def climb(x):
+            return jax.lax.while_loop(lambda s: s < limit, lambda s: s + 1, x)
+
+        return lambda x: jnp.sum(jax.vmap(climb)(x + jnp.arange(2.0)))
+
+    assert [value_of(climb_to(4.5)), value_of(climb_to(6.5))] == pytest.approx([10, 14])
+    with no_compiling():
+        value_of(climb_to(6.5))
