@@ -9,7 +9,6 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 
 from jmc.autodiff import primitives, vouching
@@ -58,23 +57,24 @@ class Reading:
         if parts := programs.loop(equation):
             return self._loop(operation, parts, given)
         if branches := programs.branches(equation):
-            results = [self._read(operation.inner(branch), given[1:]) for branch in branches]
-            return [_chosen_by(given[0], merged(each)) for each in zip(*results, strict=True)]
+            outcomes = [self._read(operation.inner(branch), given[1:]) for branch in branches]
+            return [_chosen_by(given[0], merged(each)) for each in zip(*outcomes, strict=True)]
         if operation.name in programs.CUSTOM_RULES:
             return self._custom_rule(operation, given)
         if operation.name == "stop_gradient":
             return [_stopped(operation, given[0])]
-        if not all(
-            isinstance(value.aval, jax.core.ShapedArray) for value in (*operation.inputs, *operation.outputs)
-        ):
+        if operation.has_mutable_array:
             # Values pass through a mutable array by no path that the program shows.
             everything = frozenset(range(len(self.program.inputs)))
             self._unfollowed |= _vouched(operation, {Break(Kind.JUMP, operation, everything)})
 
         fact = result_of(operation, given)
-        found = _vouched(operation, self._breaks_made(operation, program, given, fact))
-        is_bent = bool(fact.is_random and fact.slopes) and operation.name not in primitives.SMOOTH
-        fact = fact._replace(breaks=_breaks_passed(operation, given, found), is_bent=fact.is_bent or is_bent)
+        made = _vouched(operation, self._breaks_made(operation, program, given, fact))
+        fact = fact._replace(breaks=_breaks_passed(operation, given, made))
+        if _edge_value(operation, given) is not None:
+            fact = fact._replace(is_bent=merged(given[1:]).is_bent)
+        elif fact.is_random and fact.slopes and operation.name not in primitives.SMOOTH:
+            fact = fact._replace(is_bent=True)
         if operation.name in primitives.STAIRCASES or operation.name == "sign":
             fact = fact._replace(slopes=frozenset())
         results = [fact] * len(operation.outputs)
@@ -135,7 +135,7 @@ class Reading:
             carried = wider
 
     def _custom_rule(self, operation: Operation, given: list[Fact]) -> list[Fact]:
-        """A rule of JAX's own proves nothing. Any other is believed, as a straight-through estimator must be."""
+        """A rule of JAX's own proves nothing. Any other is believed, as a straight-through rule must be."""
         inside = self._read(operation.inner(programs.called(operation.equation)), given)
         whole = computed_from(given)
         is_bent = whole.is_bent or bool(whole.is_random and whole.slopes)
@@ -162,7 +162,7 @@ def _stopped(operation: Operation, fact: Fact) -> Fact:
         return stopped._replace(breaks=frozenset(), is_bent=False)
     if operation.author in SAMPLING_LIBRARIES or operation.is_marked(vouching.SAMPLER):
         return fact
-    return stopped._replace(breaks=frozenset(x for x in fact.breaks if x.kind is not Kind.KINK))
+    return stopped._replace(breaks=frozenset(x for x in fact.breaks if x.kind not in (Kind.KINK, Kind.NAN)))
 
 
 def _chosen_by(choice: Fact, fact: Fact) -> Fact:
@@ -191,22 +191,29 @@ def _pole_movers(operation: Operation, given: list[Fact]) -> Sources:
 
 
 def _breaks_passed(operation: Operation, given: list[Fact], made: set[Break]) -> frozenset[Break]:
-    """The boundaries of an operation's result. One at which it may hide an infinity or a NaN becomes a jump."""
-    name, found = operation.name, set(made)
+    """The boundaries of an operation's result. Where it may hide an infinity or a NaN, that is a jump."""
+    found = set(made)
     for index, fact in enumerate(given):
-        found.update(
-            x._replace(kind=Kind.JUMP) if _may_hide(operation, index, x.kind) else x for x in fact.breaks
-        )
-    if name in primitives.CANCEL_POLES and any(fact.is_bent for fact in given):
+        # A corner in what is compared makes none in the outcome.
+        loses_kinks = _has_slope(operation.inputs[index]) and not any(map(_has_slope, operation.outputs))
+        passed = (x for x in fact.breaks if not (loses_kinks and x.kind is Kind.KINK))
+        found.update(x._replace(kind=Kind.JUMP) if _may_hide(operation, index, x.kind) else x for x in passed)
+    if operation.name in primitives.CANCEL_POLES and any(fact.is_bent for fact in given):
         found = {x._replace(kind=Kind.JUMP) if x.kind is Kind.POLE else x for x in found}
-    ends = [fact.number for fact in given[1:] if fact.number is not None and not math.isfinite(fact.number)]
-    if name == "select_n" and len(given) == 3 and ends:
+    if (beyond := _edge_value(operation, given)) is not None:
         # A switch to an infinity or to NaN, as at the edge of a support, is no jump between two numbers.
-        kind = Kind.NAN if math.isnan(ends[0]) else Kind.EDGE
-        switches = {x for x in given[0].breaks if x.kind is Kind.JUMP}
-        only_switches = switches - merged(given[1:]).breaks
-        found = (found - only_switches) | {x._replace(kind=kind) for x in switches}
+        kind = Kind.NAN if math.isnan(beyond) else Kind.EDGE
+        switches = {x._replace(kind=kind) for x in given[0].breaks if x.kind is not Kind.KINK}
+        only_in_the_test = given[0].breaks - merged(given[1:]).breaks
+        found = (found - only_in_the_test) | switches
     return frozenset(found)
+
+
+def _edge_value(operation: Operation, given: list[Fact]) -> float | None:
+    """The infinity or NaN that an operation chooses on one side of a test; None if it is no such choice."""
+    if operation.name != "select_n" or len(given) != 3:
+        return None
+    return next((x.number for x in given[1:] if x.number is not None and not math.isfinite(x.number)), None)
 
 
 def _may_hide(operation: Operation, index: int, kind: Kind) -> bool:
@@ -214,7 +221,9 @@ def _may_hide(operation: Operation, index: int, kind: Kind) -> bool:
     name = operation.name
     if kind is Kind.NAN:
         is_known = name in primitives.CONTINUOUS and all(map(_has_slope, operation.outputs))
-        return not (is_known or name in programs.CUSTOM_RULES or _is_smooth(operation))
+        return not (
+            is_known or name in programs.CUSTOM_RULES or _is_smooth(operation) or _is_continuous(operation)
+        )
     is_divisor = (name == "div" and index == 1) or (
         name == "integer_pow" and operation.equation.params["y"] <= 0
     )
@@ -226,13 +235,17 @@ def _vouched(operation: Operation, found: set[Break]) -> set[Break]:
     """What is left of the boundaries that an operation may make, if someone has vouched for it."""
     if not found or _is_smooth(operation):
         return set()
-    if operation.is_marked(vouching.CONTINUOUS) or operation.lies_in_jax(primitives.KINKED_IN_JAX):
+    if _is_continuous(operation):
         return {x._replace(kind=Kind.KINK) for x in found if x.kind is not Kind.POLE}
     return found
 
 
 def _is_smooth(operation: Operation) -> bool:
-    return operation.is_marked(vouching.SMOOTH) or operation.lies_in_jax(primitives.SMOOTH_IN_JAX)
+    return operation.is_marked(vouching.SMOOTH) or operation.lies_in(primitives.SMOOTH_FUNCTIONS)
+
+
+def _is_continuous(operation: Operation) -> bool:
+    return operation.is_marked(vouching.CONTINUOUS) or operation.lies_in(primitives.KINKED_FUNCTIONS)
 
 
 def _has_slope(value: Value) -> bool:

@@ -4,11 +4,13 @@ A few parameters are moved themselves. Many often reach a jump through a few num
 do through its output. The program is then cut there: autodiff serves before the cut, and differences after.
 """
 
+import functools
 import itertools
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -34,7 +36,11 @@ class Cut:
     def __init__(self, reading: Reading, moving: Sources) -> None:
         self._reading, self._program, self._moving = reading, reading.program, moving
         start = [self._program.inputs[index] for index in sorted(moving)]
-        early, late = self._early_and_late(start)
+        # Values pass through a mutable array by no path that the program shows, so all of it is run again.
+        self._is_mutable = any(
+            x.has_mutable_array for outer in self._program.operations for x in within(outer)
+        )
+        early, late = ([], self._program.operations) if self._is_mutable else self._early_and_late(start)
 
         # A value is carried from the operation that makes it to the last that reads it.
         made = dict.fromkeys(start, 0) | {value: i + 1 for i, op in enumerate(early) for value in op.outputs}
@@ -84,7 +90,7 @@ class Cut:
         return state
 
     def numbers(self, state: dict[Value, Any], inputs: Sequence[Any] | None = None) -> Array:
-        """The numbers at the cut, as one vector. They have the derivatives of `inputs`, if those are given."""
+        """The numbers at the cut, as one vector; with the derivatives of `inputs`, if those are given."""
         if inputs is not None:
             state = self._rerun(
                 state, {self._program.inputs[i]: inputs[i] for i in self._moving}, self._before
@@ -109,6 +115,12 @@ class Cut:
             result = jnp.where(jnp.isnan(result), free, result)
         return result
 
+    def at_shifts(self, state: dict[Value, Any], shifts: Array) -> Array:
+        """`shifted`, for each row of `shifts`."""
+        one = functools.partial(self.shifted, state)
+        results: Array = jax.lax.map(one, shifts) if self._is_mutable else jax.vmap(one)(shifts)
+        return results
+
     def _rerun(
         self,
         state: dict[Value, Any],
@@ -119,7 +131,8 @@ class Cut:
         """`state`, with some values changed, and with those of `operations` run again that depend on them."""
         state, moved = state | changed, set(changed)
         for operation in operations:
-            if moved.isdisjoint(operation.inputs) or (keeps_holds and operation.is_held):
+            is_unmoved = moved.isdisjoint(operation.inputs) and not self._is_mutable
+            if is_unmoved or (keeps_holds and operation.is_held):
                 continue
             state.update(zip(operation.outputs, _bind(operation, state), strict=True))
             moved.update(operation.outputs)
@@ -149,10 +162,10 @@ class Cut:
     def _refuse_hidden_holds(self) -> None:
         for operation in (x for outer in self._rerun_ops for x in within(outer) if x.parent and x.is_held):
             is_moved = not self._reading.fact(operation.inputs[0]).slopes.isdisjoint(self._moving)
-            if is_moved and not operation.lies_in_jax(primitives.SMOOTH_IN_JAX):
+            if is_moved and not operation.lies_in(primitives.SMOOTH_FUNCTIONS):
                 raise TypeError(
-                    f"this function may jump, so its derivative takes differences, and those cannot honour the "
-                    f"{operation.description()} inside a loop or a branch. Apply it outside; or if the "
+                    "this function may jump, so its derivative takes differences, and those cannot honour "
+                    f"the {operation.description()} inside a loop or a branch. Apply it outside; or if the "
                     "function has no jump, wrap it in jmc.extend.continuous"
                 )
 

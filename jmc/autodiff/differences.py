@@ -8,7 +8,7 @@ with random signs of its own (Spall, 1992), and autodiff supplies the part that 
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -25,6 +25,8 @@ from jmc.autodiff.facts import Sources
 from jmc.autodiff.rules import moving_tangents, zeros_from
 from jmc.backend import loops
 from jmc.core.trees import PyTree, is_float
+
+T = TypeVar("T")
 
 # Moving one number costs about as much as ten evaluations, and moving all of them about as much as 100.
 MAX_MOVED_IN_TURN = 32
@@ -122,8 +124,9 @@ class _Differences:
         self.values, self.sources = fixed
         self.num_blocks, self.num_draws = sizes
         draws, weights = self._block(jnp.uint32(0))
-        stride = -(-len(weights) // PILOT_DRAWS)
-        self.pilot, self.pilot_weights = jax.tree.map(lambda x: x[::stride], (draws, weights))
+        # Neither the first draws nor every kth will do, as draws may be sorted or come from a digital net.
+        chosen = np.random.default_rng(0).choice(len(weights), min(PILOT_DRAWS, len(weights)), replace=False)
+        self.pilot, self.pilot_weights = jax.tree.map(lambda x: x[np.sort(chosen)], (draws, weights))
 
         def unmoved(*draw: Array) -> tuple[Array, Array]:
             state = cut.run([*self.values, *draw])
@@ -157,7 +160,7 @@ class _Differences:
 
         if not self.are_ratios:
             return self._summed(block) / float(self.num_draws)
-        tables = loops.scan(
+        tables: Array = loops.scan(
             lambda _, i: (None, block(i)), None, jnp.arange(self.num_blocks, dtype=jnp.uint32)
         )[1]
         return tables.swapaxes(0, 1).reshape(tables.shape[1], -1)[:, : self.num_draws]
@@ -217,12 +220,11 @@ class _Differences:
             offset = numbers - stop_gradient(numbers)
 
             def residual(shift: Array) -> Array:
-                ahead, behind = jax.vmap(functools.partial(cut.shifted, state))(jnp.stack([shift, -shift]))
-                if not cut.has_autodiff_after:
-                    return (ahead - behind) / 2
-                return (ahead - behind) / 2 - jax.jvp(
-                    functools.partial(cut.shifted, state), (0 * shift,), (shift,)
-                )[1]
+                sides = cut.at_shifts(state, jnp.stack([shift, -shift]))
+                change = (sides[0] - sides[1]) / 2
+                if cut.has_autodiff_after:
+                    change -= jax.jvp(functools.partial(cut.shifted, state), (0 * shift,), (shift,))[1]
+                return change
 
             signs = _signs(key, len(scales), scales.dtype)
             residuals = jax.vmap(residual)(signs * scales[None])
@@ -242,7 +244,7 @@ class _Differences:
         shifts = jnp.asarray(lanes, shift.dtype)[:, None] * shift[None]
 
         def one(*draw: Array) -> Array:
-            return jax.vmap(functools.partial(self.cut.shifted, self.cut.run([*self.values, *draw])))(shifts)
+            return self.cut.at_shifts(self.cut.run([*self.values, *draw]), shifts)
 
         return backend.materialize(lambda: jax.vmap(one, out_axes=-1)(*draws))
 
@@ -250,12 +252,15 @@ class _Differences:
         draws, weights = self.block_of(self.sources if sources is None else sources, index)
         return jax.tree.leaves(draws), weights
 
-    def _summed(self, block: Callable[[Array], Any]) -> Any:
+    def _summed(self, block: Callable[[Array], T]) -> T:
         if self.num_blocks == 1:
             return block(jnp.uint32(0))
         block, indices = jax.jit(block), jnp.arange(self.num_blocks, dtype=jnp.uint32)
         empty = jax.tree.map(jnp.zeros_like, jax.eval_shape(block, indices[0]))
-        return loops.scan(lambda total, i: (jax.tree.map(jnp.add, total, block(i)), None), empty, indices)[0]
+        total: T = loops.scan(
+            lambda total, i: (jax.tree.map(jnp.add, total, block(i)), None), empty, indices
+        )[0]
+        return total
 
 
 def _probes(sizes: list[int]) -> np.ndarray:

@@ -49,7 +49,7 @@ class Fact(NamedTuple):
         breaks: The boundaries that it may have.
         zero_movers: The inputs that move the set of draws at which it is zero.
         is_bent: It may have a corner or a branch that moves, so that it is no analytic function.
-        may_overflow: It comes of more than sums and products, and so may be infinite or NaN.
+        may_overflow: It may be infinite or NaN at some draws, though the inputs are finite.
         number: The value of all its entries, if that is known.
     """
 
@@ -107,7 +107,7 @@ def result_of(operation: Operation, facts: Sequence[Fact]) -> Fact:
     if name in primitives.COPIES or name == "stop_gradient":
         return operands
     fact = computed_from(facts)._replace(sign=_sign(operation, [fact.sign for fact in facts]))
-    if name not in primitives.ARITHMETIC:
+    if name not in primitives.FINITE:
         fact = fact._replace(may_overflow=True)
     if fact.sign is Sign.POSITIVE:
         return fact._replace(zero_movers=frozenset())

@@ -8,7 +8,7 @@ its value through `guarded`.
 import dataclasses
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -26,19 +26,13 @@ from jmc.autodiff.rules import may_be_differentiated, moving_tangents, no_gradie
 from jmc.core.known import is_known, surely
 from jmc.core.trees import PyTree, first_of, is_float, ravel
 
-T = TypeVar("T")
-
 _SECOND = (
-    "a second derivative would cross a kink or a jump of {name}, which {cause} may make, and where no draw can "
-    "see it. Use jmc.derivative with order=2"
-)
-_NO_DERIVATIVE = (
-    "a value that is being differentiated moves a jump of {name}, which {cause} may make. Use jmc.derivative; "
-    "or if there is no jump, wrap the function in jmc.extend.continuous"
+    "a second derivative would cross a kink or a jump of {name}, which {cause} may make, and where no draw "
+    "can see it. Use jmc.derivative with order=2"
 )
 _SHARED_BOUNDARY = (
-    "the values that are being differentiated move a jump of {name}, which {cause} may make, and a jump of the "
-    "log-density, and jmc cannot tell whether those are one boundary. Use jmc.derivative"
+    "the values that are being differentiated move a jump of {name}, which {cause} may make, and a jump of "
+    "the log-density, and jmc cannot tell whether those are one boundary. Use jmc.derivative"
 )
 
 
@@ -47,7 +41,7 @@ class Jumps:
     """What the program of a function of one draw shows.
 
     Attributes:
-        values: The arrays that the function closes over. With the draw's leaves, they are the program's inputs.
+        values: The arrays that the function closes over. The program takes them, and then the draw's leaves.
         reading: That of the program.
         movers: The indices of the inputs whose derivatives take differences.
     """
@@ -99,7 +93,7 @@ class Jumps:
         return dataclasses.replace(self, movers=self.movers | further)
 
     def of_related(self, fn: Callable[[PyTree], PyTree], draw: PyTree) -> "Jumps":
-        """`of`, with these movers, for a function made of this one. Its draw starts with this one's leaves."""
+        """`of` for a function made of this one, with the same movers. Its draw must start with this one."""
         other = Jumps.of(fn, draw)
         leaves = {i - len(self.values) + len(other.values) for i in self.movers if i >= len(self.values)}
         return dataclasses.replace(other, movers=frozenset(leaves)).including(self.moving_values)
@@ -118,8 +112,9 @@ class Jumps:
         """Draws, without derivatives in those of their leaves that are movers."""
         leaves, structure = jax.tree.flatten(draws)
         places = range(len(self.values), len(self.values) + len(leaves))
-        return structure.unflatten(
-            stop_gradient(x) if i in self.movers else x for i, x in zip(places, leaves, strict=True)
+        return jax.tree.unflatten(
+            structure,
+            (stop_gradient(x) if i in self.movers else x for i, x in zip(places, leaves, strict=True)),
         )
 
     def differences(self, sample: Sample, *, are_ratios: bool = False) -> Array:
@@ -174,14 +169,6 @@ class Jumps:
         inputs = self.inputs if draw is None else [*self.values, *jax.tree.leaves(draw)]
         return guard(value, inputs, [] if density_movers is None else [density_movers])
 
-    def refusing(self, value: T, name: str, draw: PyTree = None) -> T:
-        """`value`, which has no differences, but raise `TypeError` on a derivative that would need them."""
-        inputs = self.inputs if draw is None else [*self.values, *jax.tree.leaves(draw)]
-        for index in sorted(self.movers):
-            jumps = [x for x in self.reading.breaks if x.kind is Kind.JUMP and index in x.sources]
-            value = no_gradient(value, inputs[index], _NO_DERIVATIVE.format(name=name, cause=describe(jumps)))
-        return value
-
     def anchor(self) -> Array:
         """Zero, but computed from each closed-over value that moves a jump."""
         return zeros_from(self.moving_values, (), float)
@@ -197,7 +184,7 @@ def describe(breaks: Sequence[Break]) -> str:
 
 
 def table_across_jumps(fn: Callable[[PyTree], PyTree], draws: PyTree, density_movers: Array | None) -> Array:
-    """`fn` at draws of equal weight, with axes (output, draw), such that their mean has the right derivative."""
+    """`fn` at draws of equal weight, with axes (output, draw). Their mean has the right derivative."""
     jumps = Jumps.if_differentiated(fn, first_of(draws))
     table = jax.vmap(backend.avoid_small_matmul_bug(lambda x: ravel(jumps.plain()(x))[0]), out_axes=1)(
         jumps.plain_draws(draws)
@@ -222,7 +209,7 @@ def has_flat_output(fn: Callable[[PyTree], PyTree], draw: PyTree) -> bool:
 
 
 def _input_fact(index: int, value: Any, is_random: bool) -> Fact:
-    """A closed-over value that is known cannot be differentiated, but a draw stands for others that may be."""
+    """A known value cannot be differentiated. But an example draw stands for others, which may be."""
     has_slope = jnp.issubdtype(jax.typeof(value).dtype, jnp.inexact) and (is_random or not is_known(value))
     own = frozenset({index} if has_slope else ())
     return Fact(slopes=own, is_random=is_random, zero_movers=own if is_random else frozenset())

@@ -18,8 +18,9 @@ T = TypeVar("T")
 LogDensity = Callable[[PyTree], Array]
 
 _MOVING_EDGE = (
-    "{name} jumps to -inf where a value that is being differentiated moves an edge of the support, by {cause}, "
-    "and no draw can see the other side. Use jmc.derivative, or sample a variable whose support is fixed"
+    "{name} jumps to -inf where a value that is being differentiated moves an edge of the support, by "
+    "{cause}, and no draw can see the other side. Use jmc.derivative, or sample a variable whose support is "
+    "fixed"
 )
 
 

@@ -2,9 +2,10 @@
 
 import dataclasses
 import functools
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
+import jax
 from jax.extend.core import Literal
 
 from jmc.autodiff import primitives, vouching
@@ -63,9 +64,9 @@ class Operation:
         """The Python calls that made it, the innermost first."""
         return [frame for equation in (self.equation, *self.callers) for frame in programs.frames(equation)]
 
-    def lies_in_jax(self, functions: frozenset[str]) -> bool:
-        """Whether one of these functions of JAX's made it."""
-        return any(frame.package == "jax" and frame.function in functions for frame in self.frames)
+    def lies_in(self, functions: Mapping[str, frozenset[str]]) -> bool:
+        """Whether one of these functions, which are listed by their package, made it."""
+        return any(frame.function in functions.get(frame.package, ()) for frame in self.frames)
 
     @property
     def author(self) -> str:
@@ -82,12 +83,17 @@ class Operation:
         if self.name != "stop_gradient" or self.is_marked(vouching.SAMPLER):
             return False
         is_users = self.author not in ("jax", "jmc", *SAMPLING_LIBRARIES)
-        return is_users or self.lies_in_jax(primitives.SMOOTH_IN_JAX)
+        return is_users or self.lies_in(primitives.SMOOTH_FUNCTIONS)
 
     @property
     def has_declared_derivative(self) -> bool:
         """Whether it has a custom rule from outside JAX, whose author has so said what its derivative is."""
         return self.name in programs.CUSTOM_RULES and bool(programs.rule_packages(self.equation) - {"jax"})
+
+    @property
+    def has_mutable_array(self) -> bool:
+        """Whether it takes or gives a `jax.Ref`, or anything else that is no plain array."""
+        return not all(isinstance(x.aval, jax.core.ShapedArray) for x in (*self.inputs, *self.outputs))
 
     def description(self) -> str:
         """Its name and the user's line, for a message."""

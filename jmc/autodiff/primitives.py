@@ -45,13 +45,19 @@ KEEP_INFINITY = ARITHMETIC | _names("abs div integer_pow log log1p sqrt stop_gra
 # Where these meet a pole with a corner, they can leave a jump, as in abs(x) * (1 / x).
 CANCEL_POLES = _names("div dot_general mul reduce_prod cumprod fma fmuladd select_n add sub reduce_sum")
 
+# These are finite wherever their operands are.
+FINITE = ARITHMETIC | KINKED | _names("atan cos erf erfc logistic sin tanh")
 POSITIVE = _names("cosh exp exp2 logistic")
 STAIRCASES = _names("ceil floor round")
 COMPARISONS = _names("ge gt le le_to lt lt_to")
 
-# Functions in JAX's own source whose branches meet, by name. None calls a function of the user's.
-SMOOTH_IN_JAX = _names("""
-    _det _log_softmax _logsumexp _ndtr _ndtri _softmax _softmax_deprecated betaln log1mexp log_ndtr
-    log_softmax logaddexp logaddexp2 logsumexp ndtr ndtri sinc softmax xlog1py xlogy
-""")
-KINKED_IN_JAX = _names("celu elu hard_tanh hypot leaky_relu sparse_plus")
+# Functions whose branches meet, by their package and their name in its source. None calls one of the user's.
+SMOOTH_FUNCTIONS = {
+    "jax": _names("""
+        _det _i0 _log_softmax _logsumexp _ndtr _ndtri _softmax _softmax_deprecated _t betaln i0 log1mexp
+        log_ndtr log_softmax logaddexp logaddexp2 logit logsumexp ndtr ndtri sinc softmax squareplus
+        xlog1py xlogy
+    """),
+    "numpyro": _names("binary_cross_entropy_with_logits"),
+}
+KINKED_FUNCTIONS = {"jax": _names("celu elu hard_tanh hypot leaky_relu soft_sign sparse_plus")}

@@ -23,9 +23,9 @@ from jmc.backend import loops
 LANES = (0.0, 1.0, -1.0, 0.5, -0.5)
 # No power of two, so that no step is a whole period of a staircase.
 FIRST_STEP = 0.177
-# The longest step changes a draw's value by this many variances, over n^(1/5). For an indicator it makes the
-# bias of the quotient about a hundredth of its noise.
-LONGEST_CHANGE = 2.0
+# The longest step changes a draw's value by this many variances over m^(1/5), where m draws carry the
+# variance. At that order a central difference has its least error. The factor was not tuned.
+LONGEST_CHANGE = 1.5
 MAX_TRIALS = 64
 # So many draws that cross a boundary show that it is there; so few do not show where.
 MANY, FEW = 16, 4
@@ -60,7 +60,7 @@ class Sums(NamedTuple):
         values = jnp.where(weights[None, None] > 0, values, 0)
         centre = values[0]
         ahead, behind, half_ahead, half_behind = values[1:] - centre[None]
-        rounding = 8 * np.finfo(values.dtype).eps * abs(centre)
+        rounding = 8 * float(np.finfo(values.dtype).eps) * abs(centre)
 
         def is_rough(whole: Array, half: Array) -> Array:
             return abs(whole - 2 * half) > jnp.maximum(abs(whole), abs(half)) / 4 + rounding
@@ -92,9 +92,9 @@ def longest_step(
 ) -> Array:
     """A step that changes the values by a small part of their spread, for the output that changes least.
 
-    `pilot(step)` gives the values of some draws at no step and at both signs of it. Their spread counts as at
-    least `least_spread` times their mean. The search starts near the parameter's `magnitude`, and so never tries
-    a step far longer than it needs, on which a loop in the function might not end.
+    `pilot(step)` gives the values of some draws at no step and at both signs of it. Their spread counts as
+    at least `least_spread` times their mean. The search starts near the parameter's `magnitude`, and so never
+    tries a step far longer than it needs, on which a loop in the function might not end.
     """
     first = FIRST_STEP * jnp.where(magnitude > 0, magnitude, 1)
     shares = (weights / jnp.sum(weights))[None]
@@ -103,10 +103,12 @@ def longest_step(
         values = jnp.where(weights[None, None] > 0, pilot(step), 0)
         values /= unit_of(values[0])[None]
         changes, mean = values[1:] - values[:1], jnp.sum(shares * values[0], axis=-1, keepdims=True)
-        variance = jnp.sum(shares * (values[0] - mean) ** 2, axis=-1) + (least_spread * mean[:, 0]) ** 2
+        squares = (values[0] - mean) ** 2 + (least_spread * mean) ** 2
+        variance, fourth = jnp.sum(shares * squares, axis=-1), jnp.sum(shares * squares**2, axis=-1)
+        num_carrying = float(num_draws) * jnp.where(fourth > 0, variance**2 / fourth, 1)
         change = jnp.max(jnp.sum(shares[None] * changes**2, axis=-1), axis=0)
         num_changed = jnp.sum(changes != 0, axis=(0, 2))
-        is_small = (change <= LONGEST_CHANGE * num_draws**-0.2 * variance) | (num_changed <= FEW)
+        is_small = (change <= LONGEST_CHANGE * num_carrying**-0.2 * variance) | (num_changed <= FEW)
         is_any_small = jnp.any(is_small & (num_changed > 0)) | jnp.all(num_changed == 0)
         return loops.agreed(is_any_small & jnp.all(jnp.isfinite(changes)))
 

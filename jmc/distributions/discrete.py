@@ -10,7 +10,7 @@ from jax import Array
 from jax.scipy.special import ndtri
 from jax.typing import ArrayLike
 
-from jmc.autodiff.vouching import held_for_a_discrete_draw
+from jmc.autodiff.vouching import held_for_a_discrete_draw, smooth
 from jmc.backend import loops
 from jmc.core.arguments import check_key, require
 from jmc.core.bisection import least_integer
@@ -59,7 +59,7 @@ class Bernoulli(Distribution):
         u, p = self._with(noise.fine_uniform(*self._request(key, sample_shape)))
         return marked(_takes_second(u, 1 - p, p), p)
 
-    @fused
+    @smooth
     def log_prob(self, x: ArrayLike) -> Array:
         """The log-probability of each coordinate."""
         x, p = self._with(x)
@@ -161,6 +161,7 @@ def checked_weights(name: str, weights: Parameter) -> Array:
     return array
 
 
+@smooth
 def normalized(weights: Array) -> Array:
     """Weights that sum to 1 along the last axis; all NaN if any is invalid or all are zero."""
     weights = nan_unless(NON_NEGATIVE.holds(weights), weights)
@@ -171,6 +172,7 @@ def normalized(weights: Array) -> Array:
     return weights / jnp.sum(weights, axis=-1, keepdims=True)
 
 
+@smooth
 def log_mass(mass: Array) -> Array:
     """The logarithm, with a derivative of 0 where it is -inf."""
     return jnp.where(mass == 0, -jnp.inf, jnp.log(jnp.where(mass == 0, 1.0, mass)))

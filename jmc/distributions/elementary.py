@@ -4,6 +4,7 @@ import math
 import operator
 from typing import ClassVar
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
@@ -117,7 +118,7 @@ class Exponential(TwoTailed):
         """The log-density of each coordinate."""
         x, rate, loc = self._with(x)
         # The comparison is false for an invalid rate, whose NaN therefore shows on both sides of loc.
-        is_outside = x < jnp.where(jnp.isnan(rate), jnp.nan, loc)
+        is_outside = x < jnp.where(jnp.isnan(jax.lax.stop_gradient(rate)), jnp.nan, loc)
         return jnp.where(is_outside, -jnp.inf, jnp.log(rate) - rate * (x - loc))
 
     @fused

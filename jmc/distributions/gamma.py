@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jmc.autodiff.vouching import smooth
+from jmc.autodiff.vouching import continuous, smooth
 from jmc.backend import keep_custom_rule
 from jmc.core.known import at_once, surely
 from jmc.core.trees import pytree
@@ -135,6 +135,7 @@ class GammaLaw(TwoTailed):
         return unless_nan(is_outside, jnp.where(x == 0, _at_edge(a - 1, 1 / scale), -jnp.inf), value)
 
     @fused
+    @continuous
     def _tails(self, x: ArrayLike) -> tuple[Array, Array]:
         x, a, scale = self._with(x)
         is_outside = (x <= 0) | (x == jnp.inf)
@@ -210,6 +211,7 @@ class Beta(TwoTailed):
     def support(self) -> tuple[ArrayLike, ArrayLike]:
         return 0.0, 1.0
 
+    @continuous
     def sample(self, key: Array, sample_shape: SampleShape = ()) -> Array:
         """Independent draws, along new leading axes. One that would round to 0 or 1 stays just inside."""
         key, shape, _ = self._request(key, sample_shape)
@@ -233,6 +235,7 @@ class Beta(TwoTailed):
         return unless_nan(is_outside, edge, BETA.log_peak(a, b) - fall - jnp.log(p * (1 - p)))
 
     @fused
+    @continuous
     def _tails(self, x: ArrayLike) -> tuple[Array, Array]:
         x, a, b = self._with(x)
         is_outside = (x <= 0) | (x >= 1)

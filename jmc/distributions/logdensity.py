@@ -10,6 +10,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jmc.autodiff.closure import Closure
+from jmc.autodiff.jumps import Jumps
+from jmc.autodiff.rules import straight_through
 from jmc.core.arguments import check_bounds, check_size, require, scalar_valued
 from jmc.core.status import Status, flag
 from jmc.core.trees import replace
@@ -85,6 +87,7 @@ def _tabulate(arguments: tuple[Array, ...], logdensity_fn: Callable[[Array], Arr
     edges = cells.partition(lambda x: _evaluate(fixed, x), ends[0], ends[1], points.ravel(), size)
     x = cells.nodes(edges[:-1], edges[1:])
     values, is_undefined, mode = _evaluate_safely(logdensity, x)
+    values = _without_derivative_across_jumps(values, x, logdensity)
     fit, widths = cells.fit(x, values), jnp.diff(edges)
 
     shift = jnp.max(fit.top + jnp.log(widths))
@@ -144,6 +147,23 @@ def _working_ends(bounds: Array) -> Array:
 def _evaluate(logdensity: Closure, x: Array) -> Array:
     """The log-density, stepping aside from 0, where it may have a pole."""
     return logdensity(jnp.where(x == 0, cells.least(x), x)).astype(x.dtype)
+
+
+def _without_derivative_across_jumps(values: Array, x: Array, logdensity: Closure) -> Array:
+    """The log-densities at the nodes, with a NaN derivative in what may move a jump, if they show one.
+
+    No node's derivative shows the mass that such a jump sweeps over.
+    """
+    movers = Jumps.if_differentiated(lambda x: jnp.exp(logdensity.at(x)), x[0, 0]).moving_values
+    if not movers:
+        return values
+    nodes, heights = jax.lax.stop_gradient((x.T.ravel(), jnp.exp(values - jnp.max(values)).T.ravel()))
+    gaps, rises = jnp.diff(nodes), abs(jnp.diff(heights))
+    slopes = jnp.pad(jnp.where(gaps > 0, rises / gaps, 0), 1)
+    # It rises far more steeply than on either side, and by more than rounding could make it.
+    has_jump = jnp.any(rises > 4 * gaps * jnp.maximum(slopes[:-2], slopes[2:]) + 1e-3)
+    poison = jnp.where(has_jump, jnp.nan, 0.0) * sum(jnp.sum(mover) for mover in movers)
+    return straight_through(values, values + poison.astype(values.dtype))
 
 
 def _evaluate_safely(logdensity: Closure, x: Array) -> tuple[Array, Array, Array]:

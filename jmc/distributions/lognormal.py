@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jmc.autodiff.vouching import smooth
+from jmc.autodiff.vouching import continuous, smooth
 from jmc.core.trees import pytree
 from jmc.distributions import noise
 from jmc.distributions.base import (
@@ -59,6 +59,7 @@ class LogNormal(TwoTailed):
         return unless_nan(is_outside, -jnp.inf, Normal(loc, scale).log_prob(y) - y)
 
     @fused
+    @continuous
     def _tails(self, x: ArrayLike) -> tuple[Array, Array]:
         x, loc, scale = self._with(x)
         return Normal(loc, scale)._tails(jnp.where(x <= 0, -jnp.inf, jnp.log(jnp.where(x <= 0, 1.0, x))))

@@ -8,6 +8,7 @@ from jax import Array
 from jax.scipy.special import ndtr, ndtri
 from jax.typing import ArrayLike
 
+from jmc.autodiff.vouching import continuous
 from jmc.core.trees import pytree
 from jmc.distributions import incomplete, noise
 from jmc.distributions.base import (
@@ -61,6 +62,7 @@ class Symmetric(TwoTailed):
         return jnp.asarray(type(self)._log_density((x - loc) / scale, *rest) - jnp.log(scale))
 
     @fused
+    @continuous
     def _tails(self, x: ArrayLike) -> tuple[Array, Array]:
         x, loc, scale, *rest = self._with(x)
         z = standardize(x, loc, scale)

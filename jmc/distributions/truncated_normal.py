@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jmc.autodiff.vouching import continuous
 from jmc.core.arguments import check_bounds
 from jmc.core.trees import pytree
 from jmc.distributions import noise
@@ -69,12 +70,14 @@ class TruncatedNormal(TwoTailed):
         return self.low, self.high
 
     @fused_sampler
+    @continuous
     def sample(self, key: Array, sample_shape: SampleShape = ()) -> Array:
         return self._quantile(*noise.tail_pair(*self._request(key, sample_shape)))
 
     def log_prob(self, x: ArrayLike) -> Array:
         return jnp.asarray(_log_prob(*self._with(x)))
 
+    @continuous
     def _tails(self, x: ArrayLike) -> tuple[Array, Array]:
         x, loc, scale, low, high = self._with(x)
         return _cdf(x, loc, scale, low, high), _cdf(-x, -loc, scale, -high, -low)

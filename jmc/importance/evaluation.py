@@ -19,7 +19,7 @@ from jmc.streaming.means import as_table
 from jmc.streaming.quantization import quantization_bias
 
 
-def propose(key: Array, proposal: DistributionLike, size: int) -> tuple[PyTree, Array]:
+def fixed_draws(key: Array, proposal: DistributionLike, size: int) -> tuple[PyTree, Array]:
     """Draws x from the proposal q, and log q(x).
 
     What is estimated does not depend on q, so both are held fixed under differentiation.
@@ -28,10 +28,21 @@ def propose(key: Array, proposal: DistributionLike, size: int) -> tuple[PyTree, 
     return draws, stop_gradient(jax.vmap(lambda x: adapter.log_density(proposal, x))(draws))
 
 
+def propose(
+    key: Array, logdensity_fn: Callable[[PyTree], Array], proposal: DistributionLike, size: int
+) -> tuple[PyTree, Array]:
+    """Such draws, and their log-weights log p(x) - log q(x)."""
+    draws, log_proposal = fixed_draws(key, proposal, size)
+    return draws, log_densities(logdensity_fn, draws) - log_proposal
+
+
 def log_densities(
     logdensity_fn: Callable[[PyTree], Array], draws: PyTree, counts: Array | bool = True
 ) -> Array:
-    """The log-density of each draw that counts and -inf for the rest. At -inf its derivative is 0."""
+    """The log-density of each draw that counts and -inf for the rest. At -inf its derivative is 0.
+
+    Elsewhere it is that of plain autodiff, so the caller must see to whatever moves a jump.
+    """
     values = jnp.where(counts, stop_gradient(jax.vmap(logdensity_fn)(draws)), -jnp.inf)
     if not may_be_differentiated():
         return values

@@ -19,8 +19,8 @@ from jmc.distributions.adapter import DistributionLike
 from jmc.execution.compilation import sampler
 from jmc.importance.estimators import Plain, SelfNormalized, summarise
 from jmc.importance.evaluation import (
+    fixed_draws,
     kept_log_densities,
-    log_densities,
     propose,
     refuse_moving_support,
     values_on_support,
@@ -59,7 +59,7 @@ def importance_sample(
     num_samples = check_size("num_samples", num_samples)
     logdensity_fn = scalar_valued("logdensity_fn", logdensity_fn)
     adapter.check_distribution("proposal", proposal, "log_prob")
-    draws, log_proposal = propose(key, proposal, num_samples)
+    draws, log_proposal = fixed_draws(key, proposal, num_samples)
     heights = kept_log_densities("logdensity_fn", logdensity_fn, draws, -log_proposal)
     log_weights = refuse_moving_support(heights.values - log_proposal, proposal)
     sample = WeightedSample(draws, log_weights, status=adapter.status_of(proposal))
@@ -112,8 +112,7 @@ def importance_expectation(
     jumps = Jumps.if_differentiated(lambda x: (fn(x), jnp.exp(logdensity_fn(x))), example)
 
     def block(index: Array) -> tuple[Plain | SelfNormalized, RunningMoments | None]:
-        draws, log_proposal = propose(key_at(key, index), proposal, blocks.size)
-        log_weights = log_densities(jumps.plain(logdensity_fn), draws) - log_proposal
+        draws, log_weights = propose(key_at(key, index), jumps.plain(logdensity_fn), proposal, blocks.size)
         is_real = blocks.is_real(index)
         if is_real is not None:
             log_weights = jnp.where(is_real, log_weights, -jnp.inf)
@@ -136,7 +135,7 @@ def importance_expectation(
     status |= inaccuracy(None if bias is None else bias.mean, value, stderr)
     if jumps.moving_values:
         value += _differences(key, jumps, fn, logdensity_fn, proposal, blocks, summary)
-    value = jumps.guarded(value, "fn or logdensity_fn")
+    value = jumps.guarded(value, "logdensity_fn or fn")
     return make_estimate(
         refuse_moving_support(value, proposal),
         stderr,
@@ -177,7 +176,7 @@ def _differences(
     def block(index: Array) -> tuple[PyTree, Array]:
         is_real = blocks.is_real(index)
         weights = jnp.ones(blocks.size) if is_real is None else is_real * 1.0
-        return propose(key_at(key, index), proposal, blocks.size), weights
+        return fixed_draws(key_at(key, index), proposal, blocks.size), weights
 
     example = zeros_of(jax.eval_shape(lambda: first_of(block(jnp.uint32(0))[0])))
     return jumps.of_related(term, example).differences(Sample(block, blocks.count, blocks.total))

@@ -143,7 +143,7 @@ def _midpoint(
 
 
 def _with_differences(box: "Box", value: Array) -> Array:
-    """`value`, with its derivative in what moves a jump. A grid is too regular for that, so this takes Sobol's."""
+    """`value`, with its derivative in what moves a jump. That is from Sobol points: a grid is too regular."""
     count = min(8 * block_size(box.integrand, box.low), BOUNDARY_POINTS)
     words = sobol_words(jax.random.key(0), jnp.arange(count, dtype=jnp.uint32), count, 1, box.low.size)
     points = ((words[:, 0].T >> 9).astype(box.low.dtype) + 0.5).reshape(-1, *box.low.shape) * 2.0**-23

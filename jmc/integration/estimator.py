@@ -66,8 +66,10 @@ class Summary(NamedTuple):
 class Estimator:
     """One call's checked arguments, and the steps that every way of looping over blocks shares.
 
-    Draws come in rows of `width` (see `designs`), and a block is a run of rows. A caller whose draws have no derivative
-    may part the function itself: `fn` then has no derivative across a jump, and `jumping_fn` serves for those.
+    Draws come in rows of `width` (see `designs`), and a block is a run of rows.
+
+    A caller whose draws have no derivative may part the function itself. `fn` then has no derivative in what
+    moves a jump, and differences of `jumping_fn` supply it.
     """
 
     def __init__(

@@ -43,7 +43,8 @@ def expectation(
             are fitted on a pilot run of about a tenth as many further draws.
         gradient: How the value is differentiated in the parameters of `dist`: "pathwise", through the draws;
             "score", by the score function with a leave-one-out baseline; or "auto", which is the score
-            function if the draws are not differentiable or `fn` has a step, such as an indicator.
+            function if the draws are not differentiable or `fn` may jump, and takes differences through the
+            sampler if the support moves too.
         one_net: Whether "sobol" takes one scrambled sequence, in place of independent replicates. The value
             is then up to 4 times as accurate, but `stderr` stays as it was, and so overstates the error. By
             default that is done only for `BrownianMotion`.

@@ -35,8 +35,8 @@ class Route(NamedTuple):
     """How the mean of a function under a distribution is differentiated.
 
     Attributes:
-        method: In the distribution's parameters: "pathwise", "score" or "differences"; "none" if the method that
-            was asked for cannot be had.
+        method: In the distribution's parameters: "pathwise", "score" or "differences"; or "none", if the
+            method that was asked for cannot be had.
         jumps: Those of the function; with "differences", those of the function of the sampler's key.
     """
 

@@ -10,6 +10,7 @@ from jax import Array
 from jax.lax import stop_gradient
 from jax.typing import ArrayLike
 
+from jmc.autodiff.jumps import Jumps
 from jmc.autodiff.rules import first_order, may_be_differentiated, no_gradient, straight_through
 from jmc.backend import avoid_small_matmul_bug, key_at, loops
 from jmc.core.arguments import check_callable, check_size, require
@@ -36,7 +37,8 @@ def quantile(
     the sample's quantiles at q, give or take 1.96 of those, are a 95% interval. It is flagged `LOW_ESS` if
     fewer than 15 draws lie on one side. The values of `fn` are all kept, but not the draws.
 
-    The derivative of the value is the mean of that of `fn(X)` over the draws nearest to v.
+    The derivative of the value is the mean of that of `fn(X)` over the draws nearest to v. In a parameter
+    that moves a jump, it is minus the change of P(fn(X) <= v), over the density at v.
 
     Args:
         key: A PRNG key.
@@ -90,11 +92,8 @@ def quantile(
         surrogate, is_atom = _nearby_mean(table, value, low, high)
         if route.jumps.movers:
             # Where the share of draws below a value rises, the quantile falls by that over the density.
-            below = route.jumps.of_related(
-                lambda x, v=value: ravel(route.jumps.fn(x))[0][None] <= v, route.jumps.draw
-            )
-            rise = below.differences(route.sample(key, blocks, draw_block)).reshape(value.shape)
-            surrogate -= rise * jnp.where(is_atom, 0, (high - low) / (2 * reach))
+            rise = _share_below(route.jumps, value).differences(route.sample(key, blocks, draw_block))
+            surrogate -= rise.reshape(value.shape) * jnp.where(is_atom, 0, (high - low) / (2 * reach))
         value = gradients.guard(route.method, dist)(straight_through(value, first_order(surrogate)))
         value = no_gradient(value, levels, "a quantile has no derivative in q here; use jmc.derivative")
     status = adapter.status_of(dist) | flag(~jnp.all((p >= 0) & (p <= 1)), Status.INVALID_PARAMETER)
@@ -111,8 +110,13 @@ def quantile(
     )
 
 
+def _share_below(jumps: Jumps, value: Array) -> Jumps:
+    """The jumps of the event that each output is at most each row of `value`."""
+    return jumps.of_related(lambda x: ravel(jumps.fn(x))[0][None] <= value, jumps.draw)
+
+
 def _nearby_mean(table: Array, value: Array, low: Array, high: Array) -> tuple[Array, Array]:
-    """The mean of each row between those bounds, or at `value` alone if that is an atom; and whether it is."""
+    """The mean of each row between those bounds, or at `value` alone if that is an atom; also if it is."""
     rows = table[None]
     is_near, is_tied = (rows >= low[..., None]) & (rows <= high[..., None]), rows == value[..., None]
     is_atom = jnp.sum(is_tied, axis=2, keepdims=True) > 2 + jnp.sum(is_near, axis=2, keepdims=True) // 8

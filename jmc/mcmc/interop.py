@@ -11,6 +11,27 @@ from jmc.core.status import Status, flag, union
 from jmc.core.trees import PyTree
 from jmc.extend.kernel import Info, Kernel
 
+# BlackJAX's states whose `logdensity` is the whole target's. In others it may be the likelihood alone.
+WHOLE_TARGET_STATES = (
+    "BarkerState",
+    "DynamicHMCState",
+    "GHMCState",
+    "HMCState",
+    "IntegratorState",
+    "MALAState",
+    "RWState",
+    "SliceState",
+)
+
+
+def holds_whole_target(state: Any) -> bool:
+    """Whether a state's `logdensity` is known to be that of the law which its kernel samples.
+
+    The manual asks that of a kernel that a user writes.
+    """
+    is_blackjax = type(state).__module__.partition(".")[0] == "blackjax"
+    return hasattr(state, "logdensity") and (not is_blackjax or type(state).__name__ in WHOLE_TARGET_STATES)
+
 
 def as_kernel(kernel: Any, init_key: Array) -> Kernel:
     """Wrap anything with `init(position, key)` and `step(key, state)`; its noise is a key for each chain."""

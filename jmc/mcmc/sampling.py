@@ -26,7 +26,7 @@ from jmc.mcmc.batch import COUNTED, ChainBatch, Counts, on_devices
 from jmc.mcmc.chains import Chains
 from jmc.mcmc.constrained import inward
 from jmc.mcmc.hamiltonian_checks import judged
-from jmc.mcmc.interop import as_kernel
+from jmc.mcmc.interop import as_kernel, holds_whole_target
 from jmc.mcmc.leapfrog import Tuning
 
 C = TypeVar("C", bound=Chains)
@@ -152,7 +152,7 @@ def sample(
 
     chains, inputs = detached(run)
     chains = replace(chains, _jump_movers=jnp.zeros((), jnp.float32))
-    is_known = keep is None and hasattr(chains.state, "logdensity")
+    is_known = keep is None and holds_whole_target(chains.state)
     return differentiable(chains, (lambda x: ours.start(x).logdensity) if is_known else None, inputs)
 
 

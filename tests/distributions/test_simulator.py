@@ -88,43 +88,47 @@ def test_derivatives_pass_through_the_simulator_and_its_jumps(key, name):
     assert list(map(float, derivative(key, simulate))) == pytest.approx([slope, slope], rel=0.08)
 
 
-def until_five(key, t):
+def until_one(key, t):
+    """The number of Poisson draws up to the first that is not 0, whose mean is 1 / (1 - exp(-t))."""
+
     def leap(state):
         key, own = jax.random.split(state[0])
-        return key, state[1] + d.Poisson(t).sample(own), state[2] + 1
+        return key, d.Poisson(t).sample(own), state[2] + 1
 
-    return jax.lax.while_loop(lambda state: state[1] < 5, leap, (key, 0, 0))[2]
+    return jax.lax.while_loop(lambda state: state[1] == 0, leap, (key, 0, 0))[2]
 
 
+WAIT = -np.exp(-0.3) / np.expm1(-0.3) ** 2
 DISCRETE = {
-    "JAX's Poisson": jax.random.poisson,
-    "JAX's binomial": lambda key, t: jax.random.binomial(key, 5, t),
-    "Poisson": lambda key, t: d.Poisson(t).sample(key),
-    "Poisson by inversion": lambda key, t: d.Poisson(t).icdf(jax.random.uniform(key)),
-    "truncated Poisson": lambda key, t: d.Truncated(d.Poisson(t), 1, 9).sample(key),
-    "Poisson in a loop": until_five,
-    "categorical": lambda key, t: d.Categorical(jnp.array([1 - t, t])).sample(key),
-    "mixture": lambda key, t: d.Mixture(
-        jnp.array([1 - t, t]), [d.Normal(0.0, 0.1), d.Normal(1.0, 0.1)]
-    ).sample(key),
+    "JAX's Poisson": (jax.random.poisson, 1.0),
+    "JAX's binomial": (lambda key, t: jax.random.binomial(key, 5, t), 5.0),
+    "Poisson": (lambda key, t: d.Poisson(t).sample(key), 1.0),
+    "Poisson by inversion": (lambda key, t: d.Poisson(t).icdf(jax.random.uniform(key)), 1.0),
+    "truncated Poisson": (
+        lambda key, t: d.Truncated(d.Poisson(t), 1, 9).sample(key),
+        0.3 * WAIT - 1 / np.expm1(-0.3),
+    ),
+    "Poisson in a loop": (until_one, WAIT),
+    "categorical": (lambda key, t: d.Categorical(jnp.array([1 - t, t])).sample(key), 1.0),
+    "mixture": (
+        lambda key, t: d.Mixture(jnp.array([1 - t, t]), [d.Normal(0.0, 0.1), d.Normal(1.0, 0.1)]).sample(key),
+        1.0,
+    ),
 }
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", DISCRETE)
-def test_a_derivative_through_a_discrete_draw_is_refused(key, name):
-    def dist(t):
-        return d.from_simulator(lambda key: 2.5 * DISCRETE[name](key, t))
+def test_a_derivative_through_a_discrete_draw(key, name):
+    simulate, answer = DISCRETE[name]
 
-    def mean(t):
-        return jmc.expectation(key, lambda x: x, dist(t), num_samples=1000).value
+    def mean(t, key):
+        return jmc.expectation(
+            key, lambda x: x, d.from_simulator(lambda key: simulate(key, t)), num_samples=2000
+        ).value
 
-    def median(t):
-        return jmc.quantile(key, lambda x: x, dist(t), 0.5, num_samples=1000).value
-
-    for slope in (jax.grad(mean), jax.jit(jax.grad(mean)), jax.grad(median)):
-        with pytest.raises(TypeError, match=r"jmc\.derivative"):
-            slope(0.3)
+    slopes = jmc.replicate(lambda key: jax.grad(mean)(0.3, key), key, 16, batch_size=1)
+    assert abs(slopes.mean() - answer) < slopes.std(ddof=1) < 0.2 * abs(answer)
 
 
 @pytest.mark.slow

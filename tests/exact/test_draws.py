@@ -112,11 +112,6 @@ def test_a_moving_edge_is_an_error(key, sample):
         jax.eval_shape(jax.grad(lambda a: sample(key, a).expectation(jnp.sin).value), 0.5)
 
 
-def test_a_moving_step_that_cannot_be_followed_is_an_error(key):
-    with pytest.raises(TypeError, match="moves a jump of fn"):
-        jax.eval_shape(jax.grad(lambda a: restricted(key, 0.0).expectation(lambda x: (x + a) % 1).value), 0.5)
-
-
 def test_a_hidden_edge_spoils_only_its_own_derivative(key):
     def mean(high, tilt):
         draws = jmc.rejection_sample(

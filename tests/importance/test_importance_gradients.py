@@ -77,9 +77,10 @@ def plain(key, fn, logdensity_fn, proposal):
     [
         (lambda k, t: tilted(t).resample(k, 4).sum(), "resampling"),
         (lambda k, t: tilted(t).quantile(0.5), "quantile"),
-        (lambda k, t: tilted(1.0).expectation(lambda x: (x + t) % 1).value, "moves a jump of fn"),
-        (lambda k, t: plain(k, lambda x: (x + t) % 1, NORMAL.log_prob, NORMAL), "moves a jump of fn"),
-        (lambda k, t: plain(k, abs, lambda x: jnp.where(x > t, -x, -jnp.inf), NORMAL), "logdensity_fn jumps"),
+        (
+            lambda k, t: tilted(1.0).reweight(lambda x: jnp.where(x > t, -x, -jnp.inf)).log_evidence.value,
+            "log_ratio_fn jumps",
+        ),
         (lambda k, t: plain(k, abs, NORMAL.log_prob, Exponential(1.0, loc=t)), "support"),
     ],
 )
@@ -102,14 +103,15 @@ def test_reverse_mode_memory_does_not_grow_with_the_draws(key):
     assert memory(2**30) < 1.2 * memory(2**20)
 
 
-def test_a_moving_edge_is_seen_though_few_blocks_have_any_weight(key, monkeypatch):
+def test_a_moving_edge_is_followed_though_few_blocks_have_any_weight(key, monkeypatch):
     monkeypatch.setattr(backend, "block_elements", lambda: 1024)
 
     def mean(t):
-        target, proposal = jmc.distributions.Uniform(t, t + 1), jmc.distributions.Normal(0.0, 1.0)
+        target, proposal = jmc.distributions.Uniform(t, 4.2), jmc.distributions.Normal(0.0, 1.0)
         return jmc.importance_expectation(
             key, lambda x: x, target.log_prob, proposal, num_samples=2**20
         ).value
 
     value, slope = jax.jit(jax.value_and_grad(mean))(3.7)
-    assert abs(value - 4.2) < 0.3 and np.isnan(slope)
+    # About 100 draws have any weight, and at least a quarter of them cross the edge.
+    assert abs(value - 3.95) < 0.3 and abs(slope - 0.5) < 4 * 0.5 / np.sqrt(25)

@@ -6,8 +6,9 @@ from scipy.stats import norm
 
 import jmc
 from jmc import backend
-from jmc.autodiff.discontinuities import find_jumps
-from jmc.distributions import Bernoulli, Gamma, Normal, Uniform, from_inverse_cdf
+from jmc.autodiff.facts import Kind
+from jmc.autodiff.jumps import Jumps
+from jmc.distributions import Bernoulli, Gamma, Normal, Uniform
 
 NORMAL = Normal(0.0, 1.0)
 
@@ -102,18 +103,14 @@ def test_integrals_in_their_limits_with_and_without_a_jump(key):
     ],
 )
 def test_steps_are_found_in_the_traced_program(fn, has_step):
-    assert find_jumps(fn, np.float32(1)).in_draw == has_step
+    assert Jumps.of(fn, np.float32(1)).is_crossed_by_the_draw(Kind.JUMP) == has_step
 
 
 @pytest.mark.parametrize(
     ("estimate", "message"),
     [
-        (lambda k, t: jmc.expectation(k, lambda x: x > 0.2, Uniform(0.0, t), num_samples=8), "support"),
+        (lambda k, t: jmc.expectation(k, abs, Uniform(0.0, t), num_samples=8, gradient="score"), "support"),
         (lambda k, t: jmc.expectation(k, abs, Bernoulli(t), num_samples=8, gradient="pathwise"), "score"),
-        (
-            lambda k, t: jmc.expectation(k, jnp.floor, from_inverse_cdf(lambda u: t / u), num_samples=8),
-            "log_prob",
-        ),
         (
             lambda k, t: jmc.expectation_until(k, abs, Normal(t, 1.0), stderr=1, max_samples=8),
             "no derivative",

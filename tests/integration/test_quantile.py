@@ -46,8 +46,6 @@ def test_the_derivative_is_right_or_refused(key):
     assert float(jax.grad(value)(1.0)) == pytest.approx(1.644854 / np.sqrt(2), abs=4 * 0.71 / np.sqrt(1200))
     with pytest.raises(TypeError, match="second derivative"):
         jax.make_jaxpr(jax.grad(jax.grad(value)))(1.0)
-    with pytest.raises(TypeError, match="moves a jump"):
-        jax.make_jaxpr(jax.grad(lambda scale: value(scale, lambda x: x[1] + (x[0] > 1))))(1.0)
 
 
 @pytest.mark.slow

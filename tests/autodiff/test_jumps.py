@@ -8,7 +8,7 @@ from scipy.stats import norm
 
 import jmc
 from jmc import mcmc
-from jmc.autodiff.switches import find_switches, inlined
+from jmc.autodiff.jumps import may_jump
 from jmc.distributions import Exponential, Normal, Poisson
 
 NORMAL, N = Normal(0.0, 1.0), 2**15
@@ -51,12 +51,21 @@ JUMPS = {
     "ceil": (lambda z, t: jnp.ceil(z + t), norm.pdf(CELLS).sum()),
     "round": (lambda z, t: jnp.round(z + t), norm.pdf(CELLS + 0.5).sum()),
     "a cast": (lambda z, t: (z + t).astype(int), norm.pdf(CELLS).sum() - norm.pdf(1)),
-    "beside an atom": (lambda z, t: jnp.where(z > 2, 1.001, z) > t, -norm.pdf(1)),
+    "a while_loop": (
+        lambda z, t: jax.lax.while_loop(lambda n: (n < 1) & (z < t), lambda n: n + 1, 0),
+        norm.pdf(1),
+    ),
+    "a remainder": (lambda z, t: (z / 4 + t / 2) % 1, 0.5 - 2 * norm.pdf(4 * CELLS + 2).sum()),
+    "an ordering": (lambda z, t: jnp.argsort(jnp.stack([z, t]))[0], -norm.pdf(1)),
+    "an equality": (lambda z, t: z == jnp.maximum(z, t), -norm.pdf(1)),
+    "signbit": (lambda z, t: jnp.signbit(z - t), norm.pdf(1)),
+    "frexp": (lambda z, t: jnp.frexp(jnp.clip(z + t, 0.6, 1.9))[1], norm.pdf(0)),
+    "a held threshold": (lambda z, t: t * (z > jax.lax.stop_gradient(t)) + (z > t), norm.sf(1) - norm.pdf(1)),
 }
 
 
 def assert_mean_slope(value_fn, at, answer, key, bias=0.005):
-    """Of 16 runs. The kernel's bias is below 0.5%."""
+    """Of 16 runs. A step's bias is below 0.5%."""
     slopes = jmc.replicate(lambda key: jax.grad(value_fn, 1)(key, at), key, 16)
     assert abs(slopes.mean() - answer) <= 4 * slopes.std(ddof=1) / np.sqrt(16) + bias * abs(answer)
     assert slopes.std() <= 0.04
@@ -70,6 +79,19 @@ def test_a_jump_however_it_is_written(key, name):
     assert_mean_slope(
         lambda key, t: jmc.expectation(key, lambda z: fn(z, t), NORMAL, num_samples=N).value, 1.0, answer, key
     )
+
+
+@pytest.mark.slow
+@pytest.mark.heavy
+def test_a_step_does_not_reach_an_atom_beside_the_threshold(key):
+    """No step can exceed 0.001, so this takes many more draws for the same noise."""
+
+    def value(key, t):
+        return jmc.expectation(
+            key, lambda z: jnp.where(z > 2, 1.001, z) > t, NORMAL, num_samples=32 * N
+        ).value
+
+    assert_mean_slope(value, 1.0, -norm.pdf(1), key)
 
 
 def target(z):
@@ -99,7 +121,7 @@ ESTIMATORS = {
 @pytest.mark.slow
 @pytest.mark.heavy
 @pytest.mark.parametrize("name", ESTIMATORS)
-def test_every_estimator_has_the_term(key, name):
+def test_every_estimator_sees_a_jump(key, name):
     assert_mean_slope(lambda key, t: ESTIMATORS[name](key, lambda z: t * (z + t > 0)).value, 1.0, STEP, key)
 
 
@@ -159,7 +181,7 @@ CONTINUOUS = [
 
 @pytest.mark.parametrize("fn", CONTINUOUS)
 def test_a_continuous_function_keeps_its_pathwise_gradient_and_does_no_more_work(key, fn):
-    assert not find_switches(inlined(lambda t, z: fn(z, t), 1.0, 1.0), 1).jumps
+    assert not may_jump(lambda t, z: fn(z, t), 1.0, 1.0)
     draws = np.linspace(-2, 2, 20, dtype=np.float32)
 
     class Grid:
@@ -177,15 +199,15 @@ def test_a_continuous_function_keeps_its_pathwise_gradient_and_does_no_more_work
 @pytest.mark.parametrize(
     "fn",
     [
-        lambda z, t: (z - t) * (z > 0),
+        lambda z, t: (z - t) * (z + t > 0),
         lambda z, t: jnp.where(z > t, z, 0.0),
-        lambda z, t: jnp.where(z > 0, jnp.sin(z) / z, 0.0),
+        lambda z, t: jnp.where(z + t > 0, jnp.sin(z + t) / (z + t), 0.0),
         lambda z, t: (z - t + 1) * (z > t),
-        lambda z, t: ((z * np.arange(2.0))[:, None] > 0) * (z * np.arange(2.0))[None],
+        lambda z, t: ((x := (z - t) * np.arange(2.0))[:, None] > 0) * x[None],
     ],
 )
 def test_no_jump_is_taken_for_continuous(fn):
-    assert find_switches(inlined(lambda t, z: fn(z, t), 1.0, 1.0), 1).jumps
+    assert may_jump(lambda t, z: fn(z, t), 1.0, 1.0)
 
 
 def test_whole_numbers_cross_no_threshold(key):
@@ -198,7 +220,7 @@ def test_whole_numbers_cross_no_threshold(key):
 
 def test_a_proposal_that_covers_one_side_of_the_jump_gives_nan(key):
     def tail(t):
-        options = {"num_samples": N, "self_normalize": False}
+        options = {"num_samples": 16 * N, "self_normalize": False}
         return jmc.importance_expectation(
             key, lambda z: z > t, NORMAL.log_prob, Exponential(1.0, loc=4.5), **options
         ).value
@@ -207,27 +229,7 @@ def test_a_proposal_that_covers_one_side_of_the_jump_gives_nan(key):
     assert np.isnan(at_the_edge) and inside == pytest.approx(-norm.pdf(5), rel=0.1)
 
 
-@pytest.mark.parametrize(
-    "fn",
-    [
-        lambda z, t: jax.lax.while_loop(lambda n: n * abs(z) < t, lambda n: n + 1, 0),
-        lambda z, t: (z + t) % 1,
-        lambda z, t: jnp.argsort(jnp.stack([z, t]))[0],
-        lambda z, t: z == jnp.maximum(z, t),
-        lambda z, t: jnp.signbit(z - t),
-        lambda z, t: jnp.frexp(z + t)[0],
-    ],
-)
-def test_a_jump_that_cannot_be_followed_is_refused(key, fn):
-    with pytest.raises(TypeError, match=r"jmc\.derivative"):
-        jax.eval_shape(
-            jax.grad(lambda t: jmc.expectation(key, lambda z: fn(z, t), NORMAL, num_samples=8).value), 1.0
-        )
-
-
-@pytest.mark.parametrize(
-    "fn", [lambda x: jnp.maximum(x, 0), jax.nn.relu, abs, lambda x: jnp.where(x > 1, x, 0.0)]
-)
+@pytest.mark.parametrize("fn", [lambda x: jnp.maximum(x, 0), jax.nn.relu, abs])
 @pytest.mark.parametrize("twice", [jax.hessian, lambda f: jax.grad(jax.grad(f))])
 def test_a_second_derivative_across_a_kink_is_refused(key, fn, twice):
     for value in (
@@ -236,6 +238,16 @@ def test_a_second_derivative_across_a_kink_is_refused(key, fn, twice):
     ):
         with pytest.raises(TypeError, match=r"jmc\.derivative with order=2"):
             jax.eval_shape(twice(value), 0.0)
+
+
+def test_a_second_derivative_across_a_jump_needs_the_score_function(key):
+    def fn(x):
+        return jnp.where(x > 1, x, 0.0)
+
+    with pytest.raises(TypeError, match=r"jmc\.derivative with order=2"):
+        jax.hessian(lambda t: jmc.expectation(key, lambda z: fn(z + t), NORMAL, num_samples=8).value)(0.0)
+    found = jax.hessian(lambda t: jmc.expectation(key, fn, Normal(t, 1.0), num_samples=N).value)(0.0)
+    assert abs(found - 2 * norm.pdf(1)) < 4 * 3 / np.sqrt(N)  # a draw's term has a spread below 3
 
 
 def test_a_second_derivative_beside_a_kink_that_stays_put(key):
@@ -313,7 +325,7 @@ def test_the_score_function_notices_the_moving_support_of_an_inverse_cdf(key):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("method", ["importance", "weighted", "reweighted", "draws", "chains"])
+@pytest.mark.parametrize("method", ["weighted", "reweighted", "draws", "chains"])
 def test_one_boundary_of_both_the_function_and_the_density_is_refused(key, method):
     normal, few = jmc.distributions.Normal(0.0, 1.0), {"num_samples": 100}
 
@@ -324,8 +336,6 @@ def test_one_boundary_of_both_the_function_and_the_density_is_refused(key, metho
         def logdensity(x):
             return normal.log_prob(x) - t * (x > t)
 
-        if method == "importance":
-            return jmc.importance_expectation(key, fn, logdensity, normal, **few).value
         sample = {
             "weighted": lambda: jmc.importance_sample(key, logdensity, normal, **few),
             "reweighted": lambda: jmc.importance_sample(key, normal.log_prob, normal, **few).reweight(
@@ -338,3 +348,18 @@ def test_one_boundary_of_both_the_function_and_the_density_is_refused(key, metho
 
     with pytest.raises(TypeError, match="one boundary"):
         jax.grad(value)(1.0)
+
+
+@pytest.mark.slow
+def test_one_boundary_of_both_in_a_streamed_importance_estimate(key):
+    def value(key, t):
+        def logdensity(x):
+            return NORMAL.log_prob(x) - t * (x > t)
+
+        return jmc.importance_expectation(key, lambda x: t * (x > t), logdensity, NORMAL, num_samples=N).value
+
+    def exact(t):
+        above = np.exp(-t) * norm.sf(t)
+        return t * above / (norm.cdf(t) + above)
+
+    assert_mean_slope(value, 1.0, (exact(1.001) - exact(0.999)) / 0.002, key)
