@@ -70,7 +70,7 @@ def structure_of(program: Any, numbers: dict[Place, Any] | None, place: Place = 
             for i, atom in enumerate(atoms)
         )
 
-    constants = zip(jaxpr.constvars, programs.constants_of(program), strict=False)
+    constants = zip(jaxpr.constvars, programs.constants_of(program), strict=True)
     parts = [number(value, v.aval, (*place, "constant", i), True) for i, (v, value) in enumerate(constants)]
     parts += declare([*jaxpr.constvars, *jaxpr.invars])
     for index, equation in enumerate(jaxpr.eqns):

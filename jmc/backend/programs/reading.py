@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
-from jax.extend.core import ClosedJaxpr, Jaxpr, jaxprs_in_params
+from jax.extend.core import Jaxpr, jaxprs_in_params
 from jax.extend.core import Literal as Literal
 from jax.sharding import Mesh
 
@@ -26,7 +26,7 @@ CONTROL_FLOW = {
 
 def is_program(value: Any) -> bool:
     """Whether a value is a traced program, with or without the values of its constants."""
-    return isinstance(value, Jaxpr | ClosedJaxpr)
+    return isinstance(jaxpr_of(value), Jaxpr)
 
 
 def jaxpr_of(program: Any) -> Any:
@@ -36,7 +36,7 @@ def jaxpr_of(program: Any) -> Any:
 
 def constants_of(program: Any) -> Sequence[Any]:
     """The values of a program's constants."""
-    return program.consts if isinstance(program, ClosedJaxpr) else ()
+    return getattr(program, "consts", ())
 
 
 def with_constants(program: Any, constants: Sequence[Any]) -> Any:
