@@ -56,7 +56,7 @@ class Mixture(TwoTailed):
         shapes = [jax.tree.map(jnp.shape, adapter.draw_type(component)) for component in components]
         if any(shape != shapes[0] for shape in shapes):
             raise ValueError(f"components must all have draws of one shape; got {shapes}")
-        if len({adapter.is_discrete(component) for component in components}) > 1:
+        if len({tuple(adapter.whole_leaves(component)) for component in components}) > 1:
             raise TypeError("components must be all continuous or all discrete, or they share no density")
 
     @property
@@ -91,6 +91,7 @@ class Mixture(TwoTailed):
         return marked(x, x) if jnp.issubdtype(adapter.draw_type(self).dtype, jnp.integer) else x
 
     def _log_density(self, x: PyTree) -> Array:
+        adapter.check_density("each component of a Mixture", self)
         weights = list(normalized(self.weights))
         terms = [adapter.log_density(component, x) for component in self.components]
         return _log_weighted_sum(terms, weights)
@@ -101,6 +102,7 @@ class Mixture(TwoTailed):
             raise TypeError(
                 "a Mixture has a CDF and an inverse CDF only if its components are scalar and have CDFs"
             )
+        adapter.check_density("each component of a Mixture", self)
         x = self._with(x)[0]
         pairs = zip(normalized(self.weights), self.components, strict=True)
         lower, upper = sum((w * jnp.stack(tails.both_tails(c, x)) for w, c in pairs), jnp.zeros((), x.dtype))

@@ -20,6 +20,8 @@ def both_tails(dist: DistributionLike, x: Array) -> tuple[Array, Array]:
     if isinstance(dist, Distribution):
         lower = dist.cdf(x)  # type: ignore[attr-defined]
         return lower, dist.sf(x) if hasattr(dist, "sf") else 1 - lower
+    if (mixture := adapter.mixed(dist)) is not None:
+        return _tails_of_mixture(x, *mixture)
     # Other libraries leave their CDFs undefined outside the support, and their derivatives at its ends.
     x, least, greatest = aligned(x, *adapter.support(dist))
     is_discrete = adapter.is_discrete(dist)
@@ -37,6 +39,19 @@ def both_tails(dist: DistributionLike, x: Array) -> tuple[Array, Array]:
         jnp.where(is_before | is_after, is_after, clamp(lower, 0.0, 1.0)),
         jnp.where(is_before | is_after, is_before, clamp(upper, 0.0, 1.0)),
     )
+
+
+def _tails_of_mixture(
+    x: Array, log_weights: Array, components: list[DistributionLike], is_batched: bool
+) -> tuple[Array, Array]:
+    """The weighted sums of the components' tails, as a point may be outside the support of some of them."""
+    if is_batched:
+        lower, upper = both_tails(components[0], jnp.expand_dims(x, -1))
+    else:
+        pairs = [both_tails(component, x) for component in components]
+        lower, upper = (jnp.stack(tail, axis=-1) for tail in zip(*pairs, strict=True))
+    lower, upper, weights = aligned(lower, upper, jnp.exp(log_weights))
+    return jnp.sum(weights * lower, axis=-1), jnp.sum(weights * upper, axis=-1)
 
 
 def invert(dist: DistributionLike, lower: Array, upper: Array, low: Array, high: Array) -> Array:

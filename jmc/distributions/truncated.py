@@ -68,6 +68,8 @@ class Truncated(TwoTailed):
         self, dist: DistributionLike, low: Parameter = -math.inf, high: Parameter = math.inf
     ) -> None:
         adapter.check_distribution("dist", dist, "log_prob", "cdf")
+        adapter.check_density("dist", dist)
+        adapter.check_coordinatewise("dist", dist)
         one = adapter.draw_type(dist)
         dtype = one.dtype if is_float(one) else float
         assign(self, dist=dist)

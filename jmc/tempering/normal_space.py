@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 
 from jmc import supports
 from jmc.backend import materialize
-from jmc.core.trees import PyTree, is_float, ravel
+from jmc.core.trees import PyTree, ravel
 from jmc.distributions import Joint, adapter
 from jmc.distributions.adapter import DistributionLike
 from jmc.extend import normal
@@ -148,8 +148,9 @@ def _part(dist: DistributionLike) -> _Part:
                 "Write the model as a score_fn of draws from Normal or Uniform"
             ) from None
 
-    leaves, is_discrete = jax.tree.leaves(example), adapter.is_discrete(dist)
-    is_whole = np.concatenate([np.full(leaf.size, is_discrete or not is_float(leaf)) for leaf in leaves])
+    adapter.check_density("dist", dist)
+    adapter.check_volume("dist", dist)
+    is_whole = np.repeat(adapter.whole_leaves(dist), [leaf.size for leaf in jax.tree.leaves(example)])
     if not is_whole.any():
         return _continuous_part(dist, example)
 

@@ -35,6 +35,7 @@ class Tempering:
         """From a user's arguments, which are checked."""
         loglikelihood = scalar_valued("loglikelihood_fn", loglikelihood_fn)
         adapter.check_distribution("prior", prior, "log_prob")
+        adapter.check_density("prior", prior)
         example = adapter.draw_type(prior)
         types = jax.eval_shape(lambda x: (loglikelihood(x), adapter.log_density(prior, x)), example)
         dtype = jnp.result_type(*types)
@@ -69,11 +70,12 @@ class Tempering:
 
     def hamiltonian_moves(self) -> Moves:
         """The default moves."""
-        if adapter.has_integers(self.prior) or adapter.is_discrete(self.prior):
+        if adapter.has_integers(self.prior):
             raise TypeError(
                 "the prior's draws hold whole numbers, which have no gradient. Pass a kernel_fn, such as "
                 "lambda logdensity_fn: jmc.mcmc.metropolis(logdensity_fn, move)"
             )
+        adapter.check_volume("prior", self.prior)
         return HamiltonianMoves.of(self.loglikelihood, self.prior)
 
 
