@@ -19,7 +19,9 @@ from jmc.autodiff import primitives
 from jmc.autodiff.continuity import Reading
 from jmc.autodiff.facts import Kind, Sources
 from jmc.autodiff.operations import Operation, Value, within
+from jmc.autodiff.rules import zeros_from
 from jmc.backend import programs
+from jmc.core.trees import is_float
 
 # A narrower cut than this is not worth going further from the parameters for.
 FEW = 8
@@ -108,6 +110,9 @@ class Cut:
             value: state[value] + part.reshape(value.aval.shape).astype(value.aval.dtype)
             for value, part in zip(self.values, parts, strict=True)
         }
+        if self._is_mutable:  # so that each shift has mutable arrays of its own
+            others = (x for x in self._program.inputs if x not in changed and is_float(x.aval))
+            changed |= {x: state[x] + zeros_from(shift, (), x.aval.dtype) for x in others}
         result = self.result(self._rerun(state, changed, self._after))
         if any(operation.is_held for operation in self._after):
             # A held value may be outside its domain on the other side of a jump. There it has to move.
@@ -117,9 +122,7 @@ class Cut:
 
     def at_shifts(self, state: dict[Value, Any], shifts: Array) -> Array:
         """`shifted`, for each row of `shifts`."""
-        one = functools.partial(self.shifted, state)
-        results: Array = jax.lax.map(one, shifts) if self._is_mutable else jax.vmap(one)(shifts)
-        return results
+        return jax.vmap(functools.partial(self.shifted, state))(shifts)
 
     def _rerun(
         self,

@@ -172,8 +172,7 @@ class _Differences:
         def pilot(step: Array) -> Array:
             return self._evaluate(self.pilot, step * direction, steps.LANES[:3])
 
-        # A value that is the same for every draw may change by a thousandth, but a density by its own size.
-        least_spread = 1.0 if self.are_ratios else 1e-3
+        least_spread = 1.0 if self.are_ratios else 0.0  # ratios have no spread until they are moved
         longest = steps.longest_step(pilot, self.pilot_weights, magnitude, self.num_draws, least_spread)
         unit, unit_weight = self.unit, steps.unit_of(self.pilot_weights)
 

@@ -27,8 +27,8 @@ FIRST_STEP = 0.177
 # variance. At that order a central difference has its least error. The factor was not tuned.
 LONGEST_CHANGE = 1.5
 MAX_TRIALS = 64
-# So many draws that cross a boundary show that it is there; so few do not show where.
-MANY, FEW = 16, 4
+# So many draws would hardly all cross a boundary from one side by chance.
+MANY = 16
 
 
 class Sums(NamedTuple):
@@ -97,20 +97,10 @@ def longest_step(
     tries a step far longer than it needs, on which a loop in the function might not end.
     """
     first = FIRST_STEP * jnp.where(magnitude > 0, magnitude, 1)
-    shares = (weights / jnp.sum(weights))[None]
 
     def is_short(step: Array) -> Array:
         values = jnp.where(weights[None, None] > 0, pilot(step), 0)
-        values /= unit_of(values[0])[None]
-        changes, mean = values[1:] - values[:1], jnp.sum(shares * values[0], axis=-1, keepdims=True)
-        squares = (values[0] - mean) ** 2 + (least_spread * mean) ** 2
-        variance, fourth = jnp.sum(shares * squares, axis=-1), jnp.sum(shares * squares**2, axis=-1)
-        num_carrying = float(num_draws) * jnp.where(fourth > 0, variance**2 / fourth, 1)
-        change = jnp.max(jnp.sum(shares[None] * changes**2, axis=-1), axis=0)
-        num_changed = jnp.sum(changes != 0, axis=(0, 2))
-        is_small = (change <= LONGEST_CHANGE * num_carrying**-0.2 * variance) | (num_changed <= FEW)
-        is_any_small = jnp.any(is_small & (num_changed > 0)) | jnp.all(num_changed == 0)
-        return loops.agreed(is_any_small & jnp.all(jnp.isfinite(changes)))
+        return loops.agreed(_changes_little(values, weights / jnp.sum(weights), num_draws, least_spread))
 
     def goes_on(state: tuple[Array, Array, Array]) -> Array:
         step, longest_short, shortest_long = state
@@ -129,6 +119,30 @@ def longest_step(
 
     _, longest, _ = loops.while_loop(goes_on, attempt, (first, 0 * first, first + jnp.inf), turns=4)
     return jnp.where(longest > 0, longest, first)
+
+
+def _changes_little(values: Array, shares: Array, num_draws: int, least_spread: float) -> Array:
+    """Whether some output that a step changes, changes little. `values` has axes (lane, output, draw)."""
+
+    def mean_of(x: Array) -> Array:
+        return jnp.sum(jnp.expand_dims(shares, range(x.ndim - 1)) * x, axis=-1)
+
+    values /= unit_of(values[0])[None]
+    mean, changes = mean_of(values[0]), values[1:] - values[:1]
+    floor = max(least_spread, 16 * float(np.finfo(values.dtype).eps)) * mean
+    squares = (values[0] - mean[:, None]) ** 2 + floor[:, None] ** 2
+    variance, fourth = mean_of(squares), mean_of(squares**2)
+    num_carrying = float(num_draws) * jnp.where(fourth > 0, variance**2 / fourth, 1)
+    allowed = LONGEST_CHANGE * num_carrying**-0.2
+
+    # A change that all draws share, such as a cost beside a rare failure, need only be small beside the mean.
+    common = mean_of(changes)
+    is_common_small = jnp.max(common**2, axis=0) <= allowed * (variance + mean**2)
+    is_own_small = jnp.max(mean_of((changes - common[..., None]) ** 2), axis=0) <= allowed * variance
+    num_changed = jnp.sum(changes != 0, axis=(0, 2))
+    is_small = (is_common_small & is_own_small) | (num_changed <= 2 * MANY)
+    is_any_small = jnp.any(is_small & (num_changed > 0)) | jnp.all(num_changed == 0)
+    return is_any_small & jnp.all(jnp.isfinite(changes))
 
 
 class _Search(NamedTuple):

@@ -24,6 +24,7 @@ class Program(NamedTuple):
     Attributes:
         script: Each question that its trace asked, with the form of the answer.
         inputs: The indices of its inputs, among all that the arguments and those answers hold.
+        repeats: For each traced value among all those, the index at which it first stands.
         run: A function of those inputs.
         run_alone: The same, for use outside every transformation, which allows options for the compiler.
         outline: A hash of its operations and sizes, by which a needless compilation is noticed.
@@ -31,6 +32,7 @@ class Program(NamedTuple):
 
     script: tuple[tuple[Any, Any], ...]
     inputs: tuple[int, ...]
+    repeats: tuple[int, ...]
     run: Callable[..., Any]
     run_alone: Callable[..., Any]
     outline: int
@@ -48,6 +50,12 @@ def record(fn: Callable[..., Any], arguments: Arguments) -> tuple[Program, list[
         return _Recording(arguments, has_derivatives=True).run(fn)
 
 
+def repeats_in(found: list[Any]) -> tuple[int, ...]:
+    """For each tracer in a list, the index at which it first stands."""
+    first: dict[int, int] = {}
+    return tuple(first.setdefault(id(x), i) for i, x in enumerate(found) if isinstance(x, jax.core.Tracer))
+
+
 class _Recording:
     """One trace. Unless it `has_derivatives`, nothing can differentiate it, so their rules are left out."""
 
@@ -59,6 +67,8 @@ class _Recording:
         self.computed: list[tuple[Any, Any]] = []
         # Where in `found` each tracer or stand-in has its value, by its id. It is kept, so that the id is.
         self.known: dict[int, tuple[int, Any]] = {}
+        # The input that stands for each of the caller's own tracers, by its id and type.
+        self.traced: dict[tuple[int, Any], Any] = {}
 
     def run(self, fn: Callable[..., Any]) -> tuple[Program, list[Any]]:
         def body() -> Any:
@@ -73,7 +83,7 @@ class _Recording:
         try:
             with expecting_derivatives(self.has_derivatives):
                 closed, shapes = jax.make_jaxpr(outermost, return_shape=True)(0)
-            return _program(closed, shapes, tuple(self.script)), self.found
+            return _program(closed, shapes, tuple(self.script), repeats_in(self.found)), self.found
         finally:
             recorder.reset(tokens[0])
             is_recognising.reset(tokens[1])
@@ -139,8 +149,13 @@ class _Recording:
         is_traced = isinstance(value, jax.core.Tracer)
         if is_traced and jnp.issubdtype(aval.dtype, jnp.inexact) and not self.has_derivatives:
             raise _MayBeDifferentiated
-        tracer = late_input(self.trace, self.anchor, len(self.found), aval)
-        if not is_traced:
+        # A parameter that two functions share must be one input, so that a difference moves it in both.
+        tracer = self.traced.get((id(value), aval))
+        if tracer is None:
+            tracer = late_input(self.trace, self.anchor, len(self.found), aval)
+        if is_traced:
+            self.traced[id(value), aval] = tracer
+        else:
             self.known[id(tracer)] = len(self.found), tracer
         self.found.append(value)
         return tracer
@@ -156,6 +171,9 @@ class _StandIn:
         if name.startswith("__"):
             raise AttributeError(name)
         return self._recording.attribute(self._index, name)
+
+    def __jax_array__(self) -> Any:
+        raise Uncacheable("an argument that holds numbers, such as a module, also has code of its own")
 
 
 class _CallableStandIn(_StandIn):
@@ -179,7 +197,9 @@ def _as_traced(form: Any) -> Any:
     return form._replace(parts=tuple(map(_as_traced, form.parts))) if hasattr(form, "parts") else form
 
 
-def _program(closed: Any, shapes: Any, script: tuple[tuple[Any, Any], ...]) -> Program:
+def _program(
+    closed: Any, shapes: Any, script: tuple[tuple[Any, Any], ...], repeats: tuple[int, ...]
+) -> Program:
     """The program of a finished trace."""
     if any(map(is_opaque, jax.tree.leaves(shapes, is_leaf=is_opaque))):
         raise Uncacheable("the result holds a function")
@@ -192,4 +212,4 @@ def _program(closed: Any, shapes: Any, script: tuple[tuple[Any, Any], ...]) -> P
 
     run.__name__ = run.__qualname__ = PROGRAM
     alone = jax.jit(run, compiler_options=backend.compiler_options(jaxpr))
-    return Program(script, indices, jax.jit(run), alone, outline_of(jaxpr))
+    return Program(script, indices, repeats, jax.jit(run), alone, outline_of(jaxpr))

@@ -16,7 +16,7 @@ from jax.extend.backend import register_backend_cache
 
 from jmc import backend
 from jmc.caching.questions import Arguments, is_recognising
-from jmc.caching.recording import Program, record
+from jmc.caching.recording import Program, record, repeats_in
 
 # A CPU's program takes some hundreds of the 65,530 memory maps that Linux allows a process.
 CAPACITY = 32
@@ -84,4 +84,4 @@ def _replay(program: Program, arguments: Arguments) -> list[Any] | None:
         if answer.form != form:
             return None
         found += answer.found
-    return found
+    return found if repeats_in(found) == program.repeats else None

@@ -29,7 +29,7 @@ def stand_in(name):
     """A primitive of this name that maps floats to a float."""
     primitive = Primitive(name)
     primitive.def_abstract_eval(lambda x, y: x)
-    return lambda x: primitive.bind(x, x + 1)
+    return lambda x: primitive.bind(jnp.exp(x), x)
 
 
 def test_every_primitive_of_jax_that_is_not_listed_may_jump():

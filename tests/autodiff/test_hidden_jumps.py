@@ -235,3 +235,12 @@ def test_a_state_that_holds_only_the_likelihood_is_refused(key):
 
     with pytest.raises(TypeError, match="whole target"):
         jax.eval_shape(jax.grad(mean), 0.0)
+
+
+@pytest.mark.slow
+@pytest.mark.heavy
+def test_a_rare_failure_beside_a_cost_that_every_draw_shares(key):
+    def cost(key, t):
+        return jmc.expectation(key, lambda z: t + 1e4 * (z > t), d.Normal(), num_samples=2**21)
+
+    assert_slope(cost, 3.8, 1 - 1e4 * norm.pdf(3.8), key, noise=0.4)  # 150 draws fail

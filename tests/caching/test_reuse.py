@@ -200,3 +200,12 @@ def test_a_summary_and_a_resampling_compile_once(no_compiling):
     with no_compiling():
         second = both(keys[1], 1.75)
     assert first[0] != second[0] and np.any(first[1] != second[1])
+
+
+def test_a_parameter_that_a_function_and_a_distribution_share_is_moved_in_both(key):
+    def chance(level, start):  # 1, wherever the level and the start are together
+        dist = jmc.distributions.from_simulator(lambda key: start + jax.random.exponential(key))
+        return jmc.expectation(key, lambda x: x > level, dist, num_samples=4096).value
+
+    assert jnp.isnan(jax.grad(lambda t: chance(t, t + 0.0))(1.0))  # moved apart, they make a corner
+    assert jax.grad(lambda t: chance(t, t))(1.0) == 0
