@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jmc.backend import loops
+from jmc.core.known import is_known
 from jmc.core.trees import PyTree, pytree, static
 
 
@@ -42,6 +43,11 @@ def differentiable_inputs(
         return converted([given.get(i, x) for i, x in enumerate(values)], *args)
 
     return partly_converted, [values[i] for i in places]
+
+
+def moving_inputs(fn: Callable[[], PyTree]) -> list[Array]:
+    """The values on which `fn()` depends, and that may be differentiated."""
+    return [x for x in differentiable_inputs(fn)[1] if not is_known(x)]
 
 
 @pytree

@@ -159,7 +159,8 @@ class _Differences:
             return terms if self.are_ratios else jnp.sum(stop_gradient(weights)[None] * terms, axis=1)
 
         if not self.are_ratios:
-            return self._summed(block) / float(self.num_draws)
+            total: Array = self._summed(block)
+            return total / float(self.num_draws)
         tables: Array = loops.scan(
             lambda _, i: (None, block(i)), None, jnp.arange(self.num_blocks, dtype=jnp.uint32)
         )[1]

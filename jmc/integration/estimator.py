@@ -12,7 +12,7 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from jmc.autodiff.jumps import Jumps, has_flat_output
-from jmc.autodiff.rules import detached
+from jmc.autodiff.rules import detached, may_be_differentiated
 from jmc.backend import avoid_small_matmul_bug, key_at, materialize
 from jmc.core.arguments import check_callable, check_choice
 from jmc.core.results import Estimate, count_array
@@ -21,6 +21,7 @@ from jmc.core.trees import PyTree, first_of, invalidate, ravel, replace
 from jmc.distributions import adapter, simulator
 from jmc.distributions.adapter import DistributionLike
 from jmc.integration import gradients
+from jmc.integration.blind_spots import BlindSpots
 from jmc.integration.control_variates import fitted_correction
 from jmc.integration.designs import DESIGNS, MAX_ROWS, MIN_REPLICATES, Patch, arrange
 from jmc.streaming.blocks import Blocks, block_size, stream, zeros_of
@@ -36,7 +37,7 @@ from jmc.streaming.moments import RunningMoments
 from jmc.streaming.quantization import inaccuracy, quantization_bias
 
 # Block i takes the key folded with i, which is below these.
-_DESIGN, _PILOT, _PROBE = (np.uint32(2**31 + i) for i in range(3))
+_DESIGN, _PILOT, _PROBE, _SPARE, _REMEDY = (np.uint32(2**31 + i) for i in range(5))
 # A long run is not checked for the rounding of all its draws, but of at most so many spare ones.
 MAX_PROBED = 2**16
 
@@ -118,6 +119,9 @@ class Estimator:
             self.correction = self.correction and self.route.jumps.plain(self.correction)
         else:
             self.route = gradients.Route("pathwise", Jumps.if_differentiated(jumping_fn, self.example), dist)
+        self.spots = BlindSpots()
+        if self.route.method == "score" and may_be_differentiated():
+            self.spots = BlindSpots.of(jax.random.fold_in(key, _SPARE), dist, num_samples)
         self.bias_of: Callable[[PyTree, Array], Array] | None = None
         if adapter.may_collapse(dist):
             self.bias_of = functools.partial(quantization_bias, fn)
@@ -184,7 +188,7 @@ class Estimator:
         elif self.method == "antithetic":
             parts = RunningMoments.of(jnp.mean(design, axis=1), is_real=is_real)
 
-        scores = gradients.scores(self.dist, draws) if self.route.method == "score" else None
+        scores = gradients.scores(self.dist, draws, self.spots) if self.route.method == "score" else None
         bias = RunningMoments.of(self.bias_of(draws, values)[:, None]) if self.bias_of and is_probed else None
         return Summary(RunningMean.of(values, total, scores=scores, is_real=mask), parts, plain, bias)
 
@@ -219,6 +223,11 @@ class Estimator:
             self.key, blocks, lambda i: self._draw(i, i * blocks.size, blocks.size), self.width
         )
         value += self.route.jumps.differences(sample).astype(value.dtype)
+        if self.spots.is_clear is not None:
+            single_draws = Blocks.of(self.num_rows * self.width, self.max_rows * self.width)
+            value = self.route.in_blind_spots(
+                jax.random.fold_in(self.key, _REMEDY), self.spots, value, single_draws
+            )
         num_parts = self.width if self.is_replicated else num_rows
         return make_estimate(
             self.route.guarded(value),

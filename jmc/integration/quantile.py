@@ -10,6 +10,7 @@ from jax import Array
 from jax.lax import stop_gradient
 from jax.typing import ArrayLike
 
+from jmc.autodiff.closure import moving_inputs
 from jmc.autodiff.jumps import Jumps
 from jmc.autodiff.rules import first_order, may_be_differentiated, no_gradient, straight_through
 from jmc.backend import avoid_small_matmul_bug, key_at, loops
@@ -25,6 +26,11 @@ from jmc.integration import gradients
 from jmc.integration.estimator import has_invalid_mark
 from jmc.streaming.blocks import Blocks, block_size, zeros_of
 from jmc.streaming.means import as_table
+
+_NOT_PATHWISE = (
+    "a quantile is differentiated through its draws, and those of this dist have no derivative in its "
+    "parameters, as a discrete distribution's or a mixture's have none. Use jmc.derivative"
+)
 
 
 @sampler
@@ -94,7 +100,9 @@ def quantile(
             # Where the share of draws below a value rises, the quantile falls by that over the density.
             rise = _share_below(route.jumps, value).differences(route.sample(key, blocks, draw_block))
             surrogate -= rise.reshape(value.shape) * jnp.where(is_atom, 0, (high - low) / (2 * reach))
-        value = gradients.guard(route.method, dist)(straight_through(value, first_order(surrogate)))
+        value = straight_through(value, first_order(surrogate))
+        if route.method == "none":
+            value = no_gradient(value, moving_inputs(lambda: draw_block(jnp.uint32(0))), _NOT_PATHWISE)
         value = no_gradient(value, levels, "a quantile has no derivative in q here; use jmc.derivative")
     status = adapter.status_of(dist) | flag(~jnp.all((p >= 0) & (p <= 1)), Status.INVALID_PARAMETER)
     return quantile_estimate(

@@ -5,7 +5,7 @@ import functools
 import math
 import operator
 from collections.abc import Callable, Mapping
-from typing import Any, TypeAlias, cast
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -200,7 +200,7 @@ def adaptive_rejection_block(low: ArrayLike = -math.inf, high: ArrayLike = math.
                 )
                 return with_coordinate(draws.samples[0]), carry[1] | draws.status
 
-            return cast(tuple[Array, Array], loops.fori_loop(0, value.size, update, (value, jnp.int32(0))))
+            return loops.fori_loop(0, value.size, update, (value, jnp.int32(0)))
 
         def prepare(value: PyTree) -> PyTree:
             if not jax.tree_util.all_leaves([value]):

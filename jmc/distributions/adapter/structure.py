@@ -111,10 +111,19 @@ def _components(dist: Any) -> tuple[DistributionLike, ...]:
 def _logits(dist: Any) -> Any:
     if kind_of(dist) == "distrax.MixtureOfTwo":
         return jnp.log(jnp.stack([dist.prob_a, 1 - dist.prob_a], axis=-1))
-    if library_of(dist) == "numpyro":
-        return dist.mixing_distribution.logits
-    choice = dist.cat if kind_of(dist) == "tfp.Mixture" else dist.mixture_distribution
+    choice = _mixing(dist)
     return choice.logits_parameter() if library_of(choice) == "tfp" else choice.logits
+
+
+def mixing_of(dist: DistributionLike) -> DistributionLike:
+    """The distribution by which another library's mixture chooses a component; None if it has none."""
+    return None if kind_of(dist) == "distrax.MixtureOfTwo" else inspected(_mixing, dist)
+
+
+def _mixing(dist: Any) -> DistributionLike:
+    if library_of(dist) == "numpyro":
+        return dist.mixing_distribution
+    return dist.cat if kind_of(dist) == "tfp.Mixture" else dist.mixture_distribution
 
 
 def joint_parts(dist: DistributionLike, x: PyTree = None) -> list[tuple[DistributionLike, PyTree]]:

@@ -1,0 +1,138 @@
+"""Derivatives in a distribution where the score function alone would be wrong."""
+
+import distrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as nd
+import pytest
+from scipy import stats
+from scipy.special import expit
+
+import jmc
+from jmc import distributions as d
+from tests.distributions.foreign_classes import tfd
+
+N, RUNS = 2**14, 16
+slow = pytest.mark.slow
+
+
+def mean_of(fn, dist, **options):
+    return lambda key, t: jmc.expectation(key, lambda x: fn(x, t), dist(t), num_samples=N, **options).value
+
+
+def assert_slope(mean, at, answer, key):
+    """The mean of 16 runs is within four standard errors, and one run's error is small beside the answer."""
+    slopes = np.float64(jmc.replicate(lambda key: jax.grad(mean, 1)(key, at), key, RUNS, batch_size=1))
+    assert abs(slopes.mean() - answer) <= slopes.std(ddof=1) + 1e-5 <= 0.2 * abs(answer)
+
+
+def slope_of(fn, at):
+    return (fn(at * (1 + 1e-6)) - fn(at * (1 - 1e-6))) / (2e-6 * at)
+
+
+def above(level):
+    return lambda x, t: jnp.ravel(x)[0] > level
+
+
+GAMMA = slope_of(lambda a: stats.gamma.sf(0.01, a), 0.01)
+BETA = np.log(0.5) * 0.5**0.1
+DIRICHLET = slope_of(lambda a: stats.beta.sf(0.5, a, 0.04), 0.02)
+
+
+def squashed(t):
+    return nd.TransformedDistribution(nd.Normal(t, 30.0), nd.transforms.SigmoidTransform())
+
+
+def tanh_normal(scale):
+    return lambda t: distrax.Transformed(distrax.Normal(t, scale), distrax.Tanh())
+
+
+@pytest.mark.parametrize(
+    ("fn", "dist", "at", "answer"),
+    [
+        (lambda x, t: (x > 0.5) + 2 * t, lambda t: d.Beta(1.0, t), 0.1, BETA + 2),
+        # The mean of the score is 0 here, by symmetry, though the score is wrong at both ends.
+        (above(0), tanh_normal(20.0), 0.0, stats.norm.pdf(0) / 20),
+        pytest.param(above(0), tanh_normal(2.5), 0.0, stats.norm.pdf(0) / 2.5, marks=slow),
+        pytest.param(above(0.01), d.Gamma, 0.01, GAMMA, marks=slow),
+        pytest.param(above(0.01), nd.Gamma, 0.01, GAMMA, marks=slow),
+        pytest.param(above(0.5), lambda t: tfd.Beta(1.0, t), 0.1, BETA, marks=slow),
+        pytest.param(above(0.5), lambda t: d.Dirichlet([t, 0.02, 0.02]), 0.02, DIRICHLET, marks=slow),
+        pytest.param(above(0.5), squashed, 0.0, stats.norm.pdf(0) / 30, marks=slow),
+        pytest.param(
+            above(0.5), lambda t: tfd.RelaxedBernoulli(0.05, t), 1.0, slope_of(expit, 1.0), marks=slow
+        ),
+        pytest.param(
+            above(0.5), lambda t: d.Mixture([1, 1], [d.Beta(1.0, t), d.Normal()]), 0.1, BETA / 2, marks=slow
+        ),
+    ],
+)
+def test_draws_that_round_to_an_end_of_the_support(key, fn, dist, at, answer):
+    assert_slope(mean_of(fn, dist), at, answer, key)
+
+
+@slow
+def test_each_run_takes_its_own_route_and_differences_have_no_second_derivative(key):
+    mean, at = mean_of(above(0.5), lambda t: d.Beta(1.0, t)), jnp.array([0.1, 2.0])
+    second, first = jax.jit(jax.vmap(jax.jacfwd(lambda t: (jax.grad(mean, 1)(key, t),) * 2, has_aux=True)))(
+        at
+    )
+    # Each tolerance is four standard deviations, or more.
+    np.testing.assert_allclose(first, np.log(0.5) * 0.5**at, rtol=0.2)
+    np.testing.assert_allclose(second, [np.nan, np.log(0.5) ** 2 / 4], rtol=0.2)
+
+
+def weights(t):
+    return jnp.stack([1 - t, t])
+
+
+def total(x, t):
+    return 3.0 * sum(map(jnp.sum, jax.tree.leaves(x)))
+
+
+@pytest.mark.parametrize(
+    ("dist", "at", "answer"),
+    [
+        (d.Bernoulli, 0.0, 3),
+        (lambda t: d.Mixture(weights(t), [d.Normal(), d.Normal(10.0)]), 0.0, 30),
+        *(
+            pytest.param(*case, marks=slow)
+            for case in [
+                (d.Bernoulli, 1e-6, 3),
+                (d.Bernoulli, 1.0, 3),
+                (d.Poisson, 0.0, 3),
+                (lambda t: d.Categorical(weights(t)), 1e-6, 3),
+                (lambda t: d.Joint([d.Bernoulli(jnp.full(50, t)), d.Normal(t)]), 0.0, 153),
+                (lambda t: nd.Bernoulli(t).expand([4]).to_event(1), 0.0, 12),
+                (lambda t: tfd.Sample(tfd.Bernoulli(probs=t), 4), 1e-6, 12),
+                (lambda t: distrax.Categorical(probs=weights(t)), 0.0, 3),
+                (
+                    lambda t: nd.MixtureSameFamily(
+                        nd.Categorical(weights(t)), nd.Normal(jnp.array([0, 10.0]))
+                    ),
+                    0.0,
+                    30,
+                ),
+            ]
+        ),
+    ],
+)
+def test_a_chance_at_or_near_zero(key, dist, at, answer):
+    assert_slope(mean_of(total, dist), at, answer, key)
+
+
+def test_a_function_may_be_undefined_at_an_outcome_that_is_masked(key):
+    def policy(t):
+        return d.Categorical(jax.nn.softmax(jnp.stack([0.0, t, -jnp.inf])))
+
+    assert_slope(mean_of(lambda x, t: t * jnp.array([0.0, 1.0, np.nan])[x], policy), 1.0, 0.92767, key)
+
+
+def test_the_refusal_of_a_quantile_names_the_draws(key):
+    def median(t):
+        mixture = d.Mixture(weights(t), [d.Normal(), d.Normal(2.0)])
+        return jmc.quantile(key, lambda x: x, mixture, 0.5, num_samples=100).value
+
+    with pytest.raises(TypeError, match="differentiated through its draws"):
+        jax.eval_shape(jax.grad(median), 0.5)
