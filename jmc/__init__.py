@@ -27,6 +27,7 @@ from jmc.integration.expectations import expectation, rao_blackwell
 from jmc.integration.quantile import quantile
 from jmc.integration.sequential import expectation_until, running_expectation
 from jmc.mcmc import Chains
+from jmc.rare.rare_event import rare_event
 from jmc.roots.results import Root
 from jmc.roots.robbins_monro import robbins_monro
 from jmc.roots.saem import saem
@@ -35,7 +36,6 @@ from jmc.significance.confidence_sets import confidence_interval, confidence_reg
 from jmc.significance.monte_carlo_test import Significance, monte_carlo_test
 from jmc.significance.power import power
 from jmc.tempering.parallel_tempering import parallel_tempering
-from jmc.tempering.rare_event import rare_event
 from jmc.tempering.smc import smc
 
 if TYPE_CHECKING:

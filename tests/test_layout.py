@@ -19,10 +19,11 @@ LAYERS = [
     {"caching"},
     {"execution"},
     {"streaming"},
+    {"particles"},
     {"distributions", "diagnostics", "transforms", "lcg", "schedules", "supports"},
     {"extend"},
     {"exact", "integration", "importance", "mcmc", "roots", "annealing", "moves", "significance"},
-    {"tempering"},
+    {"tempering", "rare"},
     {"problems"},
     {"experiments", "plot", "__main__"},
 ]

@@ -186,9 +186,8 @@ def describe(breaks: Sequence[Break]) -> str:
 def table_across_jumps(fn: Callable[[PyTree], PyTree], draws: PyTree, density_movers: Array | None) -> Array:
     """`fn` at draws of equal weight, with axes (output, draw). Their mean has the right derivative."""
     jumps = Jumps.if_differentiated(fn, first_of(draws))
-    table = jax.vmap(backend.avoid_small_matmul_bug(lambda x: ravel(jumps.plain()(x))[0]), out_axes=1)(
-        jumps.plain_draws(draws)
-    )
+    outputs = backend.avoid_small_matmul_bug(lambda x: ravel(jumps.plain()(x))[0])
+    table: Array = backend.vmap_in_batches(outputs, out_axes=1)(jumps.plain_draws(draws))
     table += jnp.reshape(jumps.differences(jumps.sample_of(draws)), (-1, 1)).astype(table.dtype)
     return jumps.guarded(table, "fn", density_movers=density_movers)
 

@@ -10,7 +10,7 @@ from jax.lax import stop_gradient
 
 from jmc.autodiff.closure import differentiable_inputs
 from jmc.autodiff.rules import straight_through
-from jmc.backend import loops
+from jmc.backend import in_any_run, loops
 from jmc.core.known import is_known
 
 T = TypeVar("T")
@@ -29,7 +29,7 @@ def derivative_if(condition: Array, fn: Callable[[], Array], like: Array) -> Arr
     """Zeros, with the derivatives of `fn()` if `condition` holds. Only a derivative that needs it runs it."""
     zeros = jnp.zeros_like(like)
     surrogate = loops.cond(
-        _in_any_run(condition), lambda: differentiated_if(condition, fn).astype(like.dtype), lambda: zeros
+        in_any_run(condition), lambda: differentiated_if(condition, fn).astype(like.dtype), lambda: zeros
     )
     return straight_through(zeros, surrogate)
 
@@ -61,14 +61,3 @@ def _first_order_jvp(primals: tuple[Array, Array], tangents: tuple[Any, Array]) 
 
 def _held_unless(condition: Array, x: Array) -> Array:
     return jnp.where(condition, x, stop_gradient(x)) if jnp.issubdtype(x.dtype, jnp.inexact) else x
-
-
-@jax.custom_batching.custom_vmap
-def _in_any_run(condition: Array) -> Array:
-    """`condition`; but under `vmap` one answer for all runs, or else both branches would always be run."""
-    return condition
-
-
-@_in_any_run.def_vmap
-def _in_any_of_a_batch(size: int, is_batched: Any, condition: Array) -> tuple[Array, bool]:
-    return _in_any_run(jnp.any(condition)), False

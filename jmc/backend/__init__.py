@@ -3,6 +3,7 @@
 Each function has the meaning of a line or two of plain JAX. No method asks what it is running on.
 """
 
+from jmc.backend.batches import in_any_run, map_in_batches, vmap_in_batches
 from jmc.backend.devices import AXIS, compiling_for, flat_mesh, is_staging
 from jmc.backend.effort import compiler_options, seconds_on_a_core
 from jmc.backend.float64 import inverse, require_bit_patterns, with_fft

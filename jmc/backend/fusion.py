@@ -88,7 +88,7 @@ def iterate(step: Callable[[T], T], carry: T, count: Array | int) -> T:
     A GPU would wait for the host at every turn. So it takes eight between waits, and discards the spare ones.
     """
     if isinstance(count, int):
-        return step(carry) if count == 1 else loops.fori_loop(0, count, lambda _, carry: step(carry), carry)
+        return _iterated(jax.jit(step), carry, count)
     step, start = jax.jit(step), jnp.zeros_like(count)
 
     def one(both: tuple[Array, T]) -> tuple[Array, T]:
@@ -100,6 +100,18 @@ def iterate(step: Callable[[T], T], carry: T, count: Array | int) -> T:
     if on_cpu() or on_tpu():
         return loops.while_loop(lambda both: both[0] < count, one, (start, carry), turns=16)[1]
     return loops.while_loop(lambda both: both[0] < count, eight, eight((start, carry)), turns=1)[1]
+
+
+def _iterated(step: Callable[[T], T], carry: T, count: int) -> T:
+    """Cheap steps are written out, so that an accelerator fuses them with each other and with the caller."""
+    unroll = steps_to_unroll(step, carry)
+    if count > unroll:
+        return loops.fori_loop(
+            0, count, lambda _, carry: step(carry), carry, unroll=equal_share(count, unroll)
+        )
+    for _ in range(count):
+        carry = step(carry)
+    return carry
 
 
 def steps_to_unroll(step: Callable[..., Any], *example: Any) -> int:

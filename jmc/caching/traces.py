@@ -25,7 +25,7 @@ PROGRAM = "jmc_program"
 
 # A `jit` from these packages holds none of the user's numbers, unless it is from one of the exceptions.
 _LIBRARIES = (programs.JAX_SOURCE, "jmc")
-_WITH_USERS_NUMBERS = ("jmc.problems", "jmc.tempering.kernel_moves")
+_WITH_USERS_NUMBERS = ("jmc.problems",)
 # The derivative rules of functions from these close over nothing, so that a program may keep them.
 _WITH_CLOSED_RULES = (
     *programs.JAX_FUNCTIONS,
@@ -33,7 +33,7 @@ _WITH_CLOSED_RULES = (
     *("jmc.autodiff.rules", "jmc.distributions"),
 )
 # These hold jmc's own rules for `vmap`, which compute the same for each run.
-_WITH_BATCHING_RULES = ("jmc.backend.indexing", "jmc.exact.rounds", "jmc.execution.batching")
+_WITH_BATCHING_RULES = ("jmc.backend.indexing", "jmc.backend.batches", "jmc.execution.batching")
 # XLA turns these powers into products and roots, which is worth a program for each.
 _CHEAP_POWERS = (-1.0, -0.5, 0.5, 1.0, 2.0, 3.0)
 

@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 
 from jmc import backend
 from jmc.autodiff.rules import detached, is_reverse_only
-from jmc.backend import loops
+from jmc.backend import in_any_run, loops
 from jmc.core.arguments import check_bounds, check_choice, check_number, check_size, require, scalar_valued
 from jmc.core.status import Status, flag, union
 from jmc.core.trees import PyTree, as_float
@@ -21,7 +21,7 @@ from jmc.exact.bracket import GRID, first_envelope
 from jmc.exact.draws import Draws, draws_from
 from jmc.exact.envelope import Envelope, Evaluations, Pieces, narrowed, pieces_of, tolerance, with_knot
 from jmc.exact.piecewise_exponential import Table
-from jmc.exact.rounds import PackedRound, Progress, collect, in_any_run
+from jmc.exact.rounds import PackedRound, Progress, collect
 from jmc.execution.compilation import sampler
 
 MAX_KNOTS = 64

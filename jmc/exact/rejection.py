@@ -8,7 +8,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jmc.autodiff.rules import detached
-from jmc.backend import IN_RANGE, loops, materialize, running_count
+from jmc.backend import IN_RANGE, in_any_run, loops, materialize, running_count, vmap_in_batches
 from jmc.core.arguments import check_callable, check_number, check_size, scalar_valued
 from jmc.core.status import Status, flag, union
 from jmc.core.trees import PyTree
@@ -16,7 +16,7 @@ from jmc.distributions import adapter, noise
 from jmc.distributions.adapter import DistributionLike
 from jmc.exact.bound import check_bound, find_bound, slack
 from jmc.exact.draws import Draws, draws_from
-from jmc.exact.rounds import Progress, Round, block_size, check_budget, collect, in_any_run
+from jmc.exact.rounds import Progress, Round, block_size, check_budget, collect
 from jmc.execution.compilation import sampler
 
 LogDensity = Callable[[PyTree], Array]
@@ -128,9 +128,9 @@ def _round(
 
     num_evaluations: Array | int
     if squeeze is None:
-        height, num_evaluations = jax.vmap(logdensity)(x), size
+        height, num_evaluations = vmap_in_batches(logdensity)(x), size
     else:
-        lower = materialize(lambda: jax.vmap(squeeze)(x))
+        lower = materialize(lambda: vmap_in_batches(squeeze)(x))
         # Where a squeeze is too high it may accept everything, so some of what it accepts is evaluated too.
         is_audited = jnp.arange(size) < jnp.where(index == 0, max(size // 16, 8), size // 256 + 1)
         is_needed = materialize(lambda: ~is_under(lower) | is_over_envelope(lower) | is_audited)
@@ -164,7 +164,7 @@ def _evaluate_where(
     def evaluate_part(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         done, heights = carry
         chosen = jax.lax.dynamic_slice_in_dim(order, done, part)
-        values = jax.vmap(logdensity)(jax.tree.map(lambda leaf: leaf[chosen], x))
+        values = vmap_in_batches(logdensity)(jax.tree.map(lambda leaf: leaf[chosen], x))
         return done + part, jax.lax.dynamic_update_slice_in_dim(heights, values, done, 0)
 
     dtype = jax.eval_shape(jax.vmap(logdensity), x).dtype

@@ -2,15 +2,14 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar, cast
+from typing import NamedTuple, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.custom_batching import custom_vmap
 
 from jmc import backend
-from jmc.backend import IN_RANGE, key_at, loops, materialize, running_count, written_at
+from jmc.backend import IN_RANGE, in_any_run, key_at, loops, materialize, running_count, written_at
 from jmc.core.arguments import check_size
 from jmc.core.results import count_array
 from jmc.core.status import Status, flag, is_fatal
@@ -172,17 +171,3 @@ def collect(
     )
     samples = invalidate((jnp.arange(num_samples) >= progress.num_accepted) | has_failed, samples)
     return samples, progress._replace(status=status), state
-
-
-@custom_vmap
-def in_any_run(condition: Array) -> Array:
-    """`condition`, or under `vmap` whether it holds in any run.
-
-    A loop whose condition differs among runs would copy its whole state, all the draws, in every round.
-    """
-    return jnp.any(condition)
-
-
-@in_any_run.def_vmap
-def _across_runs(axis_size: int, is_batched: list[bool], condition: Array) -> tuple[Any, bool]:
-    return in_any_run(jnp.any(condition)), False

@@ -1,8 +1,7 @@
 """Many independent runs, in batches that bound memory, on one device or many."""
 
-import math
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import jax
@@ -13,7 +12,7 @@ from jax.typing import ArrayLike
 
 from jmc import backend
 from jmc.autodiff.closure import closure_convert
-from jmc.backend.programs import inner_programs, jaxpr_of
+from jmc.backend.batches import array_sizes, map_in_batches
 from jmc.core.arguments import check_callable, check_key, check_size, require
 from jmc.core.trees import PyTree
 from jmc.execution.compilation import compiled
@@ -104,27 +103,6 @@ def _replicate(
     return jax.tree.map(lambda leaf: leaf[:num_runs], results(key, first))
 
 
-def map_in_batches(fn: Callable[[Any], PyTree], inputs: PyTree, batch_size: int) -> PyTree:
-    """Map `fn` over the first axis of `inputs`, at most `batch_size` at a time.
-
-    The last batch is padded with repeats, so that `fn` is compiled once and not again for a remainder.
-    """
-    count = jax.tree.leaves(inputs)[0].shape[0]
-    num_batches = -(-count // batch_size)
-    if num_batches == 1:
-        return jax.vmap(fn)(inputs)
-    size = -(-count // num_batches)
-    padded = num_batches * size
-
-    def split(leaf: Array) -> Array:
-        if padded > count:
-            leaf = jnp.concatenate([leaf, leaf[: padded - count]])
-        return leaf.reshape(num_batches, size, *leaf.shape[1:])
-
-    outputs = jax.lax.map(jax.vmap(fn), jax.tree.map(split, inputs))
-    return jax.tree.map(lambda leaf: leaf.reshape(padded, *leaf.shape[2:])[:count], outputs)
-
-
 def within_memory(fn: Callable[[], T], max_runs: int) -> T:
     """`fn()`, but a `vmap` around it takes at most `max_runs` at a time. It must not be differentiated."""
     converted, closed_over = closure_convert(fn)
@@ -153,19 +131,5 @@ def within_memory(fn: Callable[[], T], max_runs: int) -> T:
 
 def fitting_batch_size(fn: Callable[..., Any], *example: PyTree) -> int:
     """How many calls like `fn(*example)` to vectorise, so that the largest array suits the backend."""
-    largest = max(_array_sizes(jax.make_jaxpr(lambda *args: fn(*args))(*example)), default=1)
+    largest = max(array_sizes(jax.make_jaxpr(lambda *args: fn(*args))(*example)), default=1)
     return max(1, backend.block_elements() // max(largest, 1))
-
-
-def _array_sizes(program: Any) -> Iterator[int]:
-    """The size of every array that a traced program computes from its inputs, inner programs included."""
-    program = jaxpr_of(program)
-    varying = {id(variable) for variable in program.invars}
-    for equation in program.eqns:
-        if not any(id(variable) in varying for variable in equation.invars):
-            continue
-        for variable in equation.outvars:
-            varying.add(id(variable))
-            yield math.prod(getattr(variable.aval, "shape", ()))
-        for inner in inner_programs(equation):
-            yield from _array_sizes(inner)

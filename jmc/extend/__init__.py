@@ -11,11 +11,14 @@ from jmc.execution.compilation import sampler
 from jmc.extend.kernel import Info, Kernel, State, accept, key_noise, normal_noise
 from jmc.extend.proposals import symmetric_move
 from jmc.extend.scales import initial_scale, scaled, shifted
+from jmc.particles.feynman_kac import FeynmanKac, Population, run_particles
 from jmc.streaming.means import iid_estimate
 
 __all__ = [
+    "FeynmanKac",
     "Info",
     "Kernel",
+    "Population",
     "State",
     "accept",
     "check_size",
@@ -32,6 +35,7 @@ __all__ = [
     "normal",
     "normal_noise",
     "pytree",
+    "run_particles",
     "sampler",
     "scalar_valued",
     "scaled",

@@ -54,6 +54,10 @@ class Info(NamedTuple):
         return self._replace(status=self.status | status)
 
 
+def _metric_times_step_size(scale: Array, metric: Array, step_size: Array) -> Array:
+    return step_size * metric
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class Kernel(Rebuildable):
     """A Markov kernel, with `init` and `step` as in BlackJAX.
@@ -72,6 +76,12 @@ class Kernel(Rebuildable):
             chains, and 0 within each.
         support: The `support=` with which one of jmc's kernels was built.
         warm_up: For jmc's gradient kernels, what tunes them in place of the warm-up by acceptance rates.
+        statistics: `statistics(state)` is a dict of numbers to keep with each draw. Given one, `sample` also
+            keeps which steps diverged, and it judges how well an "energy" has mixed.
+        num_evaluations: For a kernel whose step takes several evaluations of the density,
+            `num_evaluations(state)` is how many all steps since `start` have taken.
+        rescaled: `rescaled(scale, metric, step_size)` is the `scale` for a target that x = metric y whitens,
+            by which `smc` tunes a kernel with a `goal`. None if the scale has no such parts.
     """
 
     start: Callable[[PyTree], State]
@@ -81,6 +91,9 @@ class Kernel(Rebuildable):
     chain_axis: int = -1
     support: PyTree = None
     warm_up: Any = None
+    statistics: Callable[[State], dict[str, Array]] | None = None
+    num_evaluations: Callable[[State], Array] | None = None
+    rescaled: Callable[[PyTree, Array, Any], PyTree] | None = _metric_times_step_size
 
     def init(self, position: PyTree, key: Array | None = None) -> State:
         """The state at `position`. No kernel of jmc needs the key."""

@@ -11,7 +11,7 @@ from jax.lax import stop_gradient
 from jmc.autodiff.closure import differentiable_inputs
 from jmc.autodiff.log_density import Heights, differentiable_heights
 from jmc.autodiff.rules import detached, may_be_differentiated, no_gradient, straight_through
-from jmc.backend import avoid_small_matmul_bug, last_where, loops
+from jmc.backend import avoid_small_matmul_bug, last_where, loops, vmap_in_batches
 from jmc.core.trees import PyTree, select
 from jmc.distributions import adapter
 from jmc.distributions.adapter import DistributionLike
@@ -43,7 +43,7 @@ def log_densities(
 
     Elsewhere it is that of plain autodiff, so the caller must see to whatever moves a jump.
     """
-    values = jnp.where(counts, stop_gradient(jax.vmap(logdensity_fn)(draws)), -jnp.inf)
+    values = jnp.where(counts, stop_gradient(vmap_in_batches(logdensity_fn)(draws)), -jnp.inf)
     if not may_be_differentiated():
         return values
     return straight_through(values, _differentiable(logdensity_fn, draws, values > -jnp.inf)[0])
@@ -57,7 +57,7 @@ def kept_log_densities(
     counts: Array | bool = True,
 ) -> Heights:
     """`log_densities` for a sample that is kept, whose `log_weights` they will be added to."""
-    values = jnp.where(counts, stop_gradient(jax.vmap(logdensity_fn)(draws)), -jnp.inf)
+    values = jnp.where(counts, stop_gradient(vmap_in_batches(logdensity_fn)(draws)), -jnp.inf)
     if not may_be_differentiated():
         return Heights(values, jnp.zeros(()))
     is_inside = values > -jnp.inf
@@ -79,7 +79,7 @@ def values_on_support(fn: Callable[[PyTree], PyTree], draws: PyTree, log_weights
     """`fn` at each draw, as a table; 0 where the weight is zero, whatever `fn` gives there."""
     counts = log_weights > -jnp.inf
     values = jnp.where(
-        counts[None], stop_gradient(as_table(jax.vmap(avoid_small_matmul_bug(fn))(draws))), 0.0
+        counts[None], stop_gradient(as_table(vmap_in_batches(avoid_small_matmul_bug(fn))(draws))), 0.0
     )
     return straight_through(values, _differentiable(fn, draws, counts)) if may_be_differentiated() else values
 
@@ -112,7 +112,7 @@ def _differentiable(fn: Callable[[PyTree], PyTree], draws: PyTree, counts: Array
     stand_in = _one(draws, counts)
 
     def table(fn: Callable[[PyTree], PyTree]) -> Array:
-        values = jax.vmap(lambda x, is_kept: fn(select(is_kept, x, stand_in)))(draws, counts)
+        values = vmap_in_batches(lambda x, is_kept: fn(select(is_kept, x, stand_in)))(draws, counts)
         return jnp.where(counts[None], as_table(values), 0.0)
 
     if loops.tracks_variation():  # masking would change the parameters' types

@@ -34,7 +34,7 @@ from jmc.execution.compilation import each_run, run_method
 from jmc.importance.estimators import Outcome, SelfNormalized, summarise
 from jmc.importance.evaluation import kept_log_densities, values_on_support, weighted_bias, with_stand_ins
 from jmc.importance.quantiles import quantile_estimate, weighted_quantiles
-from jmc.importance.resampling import METHODS, resample_indices
+from jmc.particles.resampling import METHODS, resample_indices
 from jmc.streaming.means import make_estimate, rounding, shaped_like
 from jmc.streaming.moments import RunningMoments, largest, nonzero
 from jmc.streaming.pareto_tail import MAX_SHAPE

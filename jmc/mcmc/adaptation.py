@@ -8,8 +8,7 @@ It has three stages, which take fixed shares of the steps.
    the covariance of the recent windows. Older ones are dropped, so the way in from a poor start is forgotten.
 3. Hold the shape, and let the step size settle.
 
-A shared proposal can strand a chain that is still far out when the rest have arrived. Such a chain is left
-out of the covariance and, in the middle of the warm-up, moved to where another one is.
+Chains that are still far out, the `stragglers`, are left out of the covariance.
 
 See Haario, Saksman and Tamminen (2001) and Andrieu and Thoms (2008), "A tutorial on adaptive MCMC".
 """
@@ -26,17 +25,16 @@ from jmc.core.trees import PyTree, ravel, select
 from jmc.execution.driver import drive
 from jmc.extend.kernel import State
 from jmc.mcmc.batch import ChainBatch, Counts
-from jmc.mcmc.constrained import free_position, free_state
+from jmc.mcmc.constrained import free_position
+from jmc.mcmc.stragglers import rescued
 from jmc.streaming.covariance import RunningCovariance
 
 WINDOW_STEPS = 10
 COORDINATE_SHARE, SETTLING_SHARE = 0.15, 0.1
-# Lagging chains are moved between these shares of the warm-up. Before, each has time to find its own mode.
-RESCUE = (0.25, 0.7)
 # Above this many coordinates a matrix would cost more than it gains, so only the diagonal is learned.
 MAX_DENSE = 256
-# The covariance is taken from at most this many chains, and the median log-density from this many.
-MAX_POOLED, MAX_RANKED = 4096, 64
+# The covariance is taken from at most this many chains.
+MAX_POOLED = 4096
 
 
 class Adaptation(NamedTuple):
@@ -91,14 +89,12 @@ def tune(
     ends = {name: _stage_ends(num_steps, vector.size, is_fresh) for name, vector in vectors.items()}
     tuners = {name: _start(scale, vectors[name]) for name, scale in by_block(states.scale).items()}
 
-    is_real = batch.numbers < batch.num_chains
-
     def step(warmup: Warmup, inputs: tuple[Array, PyTree]) -> Warmup:
         t, noise = inputs
         scales = {name: _scale_at(t, tuner, ends[name]) for name, tuner in warmup.tuners.items()}
         moved, info = batch.step(noise, with_scales(warmup.chains, scales))
         rows = jnp.stack([jnp.isfinite(moved.logdensity), *by_block(info.acceptance_rate).values()])
-        num_alive, *sums = batch.pooled(jnp.sum(jnp.where(is_real[None], rows, 0), axis=1))
+        num_alive, *sums = batch.pooled(jnp.sum(jnp.where(batch.is_real[None], rows, 0), axis=1))
         totals = dict(zip(vectors, sums, strict=True))
         tuners = {
             name: _adapt_step(t, tuner, ends[name], totals[name] / jnp.maximum(num_alive, 1), rates[name])
@@ -112,9 +108,9 @@ def tune(
         return {name: ravel(part)[0] for name, part in parts.items()}
 
     def end_window(warmup: Warmup, t: Array) -> tuple[Warmup, None]:
-        chains, tuners = warmup.chains, dict(warmup.tuners)
-        is_behind, median = laggards(batch, chains)
-        is_pooled = is_real & ~is_behind & (batch.numbers < MAX_POOLED)
+        chains, is_behind = rescued(batch, warmup.chains, t / num_steps)
+        tuners = dict(warmup.tuners)
+        is_pooled = batch.is_real & ~is_behind & (batch.numbers < MAX_POOLED)
         flat = batch.each(coordinates, chains, -1)
         for name, points in flat.items():
             is_dense, rate = tuners[name].shape.ndim == 2, warmup.moves[name] / batch.num_chains
@@ -122,8 +118,6 @@ def tune(
                 points[:, :MAX_POOLED], is_pooled[:MAX_POOLED], rate, is_dense, batch.pooled
             )
             tuners[name] = _adapt_shape(t, tuners[name], ends[name], window)
-        is_due = (t > RESCUE[0] * num_steps) & (t < RESCUE[1] * num_steps)
-        chains = batch.where(is_due & is_behind & jnp.isfinite(chains.logdensity), median, chains)
         return Warmup(chains, warmup.counts, tuners, no_moves), None
 
     no_moves = {name: jnp.zeros((), vector.dtype) for name, vector in vectors.items()}
@@ -187,21 +181,6 @@ def _adapt_step(step: Array, tuner: Adaptation, ends: StageEnds, rate: Array, go
     gain = jnp.where(step < ends.shaping, 0.5, 2 / (step - ends.shaping + 4))
     log_step = _add(tuner.log_step, jnp.where(step < ends.coordinates, 0, gain * (rate - goal)))
     return tuner._replace(log_step=log_step, log_widths=widths)
-
-
-def laggards(batch: ChainBatch, chains: State) -> tuple[Array, State]:
-    """Which chains lie far below the median log-density, or nowhere; and all chains put at that median."""
-    ranks = jnp.arange(min(batch.num_chains, MAX_RANKED))
-    heights = batch.each(lambda state: free_state(batch.kernel.support, state).logdensity, chains)
-    sample = batch.gather(heights, len(ranks))
-    sample = jnp.where(jnp.isfinite(sample), sample, -jnp.inf)
-    is_above = (sample[None] > sample[:, None]) | (sample[None] == sample[:, None]) & (
-        ranks[None] < ranks[:, None]
-    )
-    is_median = jnp.sum(is_above, axis=1) == jnp.maximum(jnp.sum(sample > -jnp.inf) - 1, 0) // 2
-    median = batch.broadcast(chains, jnp.max(jnp.where(is_median, ranks, 0)))
-    height = jnp.max(jnp.where(is_median, sample, -jnp.inf))
-    return ~(heights > height - (20 + 3 * ravel(batch.template.position)[0].size)), median
 
 
 def _adapt_shape(step: Array, tuner: Adaptation, ends: StageEnds, window: RunningCovariance) -> Adaptation:

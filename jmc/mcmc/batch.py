@@ -90,6 +90,11 @@ class ChainBatch:
         """The number of each of them among all chains."""
         return self._first + jnp.arange(self.size, dtype=jnp.int32)
 
+    @property
+    def is_real(self) -> Array:
+        """Which of them do more than pad this device's share."""
+        return self.numbers < self.num_chains
+
     def of(self, kernel: Kernel, template: PyTree) -> "ChainBatch":
         """The same chains under another kernel."""
         return dataclasses.replace(self, kernel=kernel, template=template)
@@ -97,6 +102,12 @@ class ChainBatch:
     def pooled(self, sums: PyTree) -> PyTree:
         """Sums over this device's chains, as sums over all."""
         return sums if self.num_devices is None else jax.lax.psum(sums, backend.AXIS)
+
+    def mean(self, values: Array, where: Array) -> Array:
+        """The mean along a last axis of chains, over those on all devices for which `where` holds."""
+        sums = jnp.sum(values, axis=-1, where=jnp.expand_dims(where, range(values.ndim - 1)))
+        sums, count = self.pooled((sums, jnp.sum(where, dtype=values.dtype)))
+        return cast(Array, sums / jnp.maximum(count, 1))
 
     def gather(self, values: Array, count: int) -> Array:
         """On every device, the values of the first `count` of all chains."""
@@ -189,7 +200,8 @@ class ChainBatch:
         def move(noise: PyTree, state: Any, own: tuple[Array, ...]) -> tuple[Any, Info]:
             return (self.kernel if kernel_fn is None else kernel_fn(*own)).move(noise, state)
 
-        return jax.vmap(unroll_short_sums(move), (-1, self._axes, -1), (self._axes, 0))(noise, states, own)
+        each = backend.vmap_in_batches(unroll_short_sums(move), (-1, self._axes, -1), (self._axes, 0))
+        return cast(tuple[PyTree, Info], each(noise, states, own))
 
     @property
     def _first(self) -> Array | int:

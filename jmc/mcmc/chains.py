@@ -44,6 +44,8 @@ class Chains(Result):
         status: 0, or every flag that any chain set.
         num_divergent: How many of each chain's trajectories after warm-up diverged, and were rejected.
         num_evaluations: For `hmc`, how many gradients all chains took, warm-up included. Otherwise None.
+        statistics: What the kernel reports of each draw, as a dict of arrays with axes (chain, draw); or None.
+            For `hmc` that is the "energy", and whether a trajectory since the last draw was "diverging".
     """
 
     _samples: PyTree
@@ -56,6 +58,7 @@ class Chains(Result):
     _jump_movers: Array | None = None
     num_divergent: Array | None = None
     num_evaluations: Array | None = None
+    statistics: dict[str, Array] | None = None
 
     reported: ClassVar[tuple[str, ...]] = ("samples", "acceptance_rate")
     _messages: ClassVar = {
@@ -116,7 +119,7 @@ class Chains(Result):
     def to_arviz(self) -> Any:
         """The draws as ArviZ holds them: `InferenceData` before its version 1, and a `DataTree` since."""
         self._require_one_run("to_arviz")
-        return report.to_arviz(self.samples, self.logdensity)
+        return report.to_arviz(self.samples, {"lp": self.logdensity, **(self.statistics or {})})
 
     def _require_one_run(self, method: str) -> None:
         if isinstance(self._logdensity, jax.core.Tracer):

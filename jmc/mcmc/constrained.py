@@ -1,5 +1,6 @@
 """A kernel that moves in free coordinates, while its user sees only the natural scale."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -58,7 +59,19 @@ def constrained(
         moved: State = batch.each(lambda state: outward(state)._replace(scale=None), tuned)
         return moved._replace(scale=tuned.scale), counts
 
-    return Kernel(start, draw_noise, move, inner.goal, inner.chain_axis, support, inner.warm_up and warm_up)
+    def of_inner(read: Any) -> Any:
+        return None if read is None else lambda state: read(inward(state))
+
+    return dataclasses.replace(
+        inner,
+        start=start,
+        noise=draw_noise,
+        move=move,
+        support=support,
+        warm_up=None if inner.warm_up is None else warm_up,
+        statistics=of_inner(inner.statistics),
+        num_evaluations=of_inner(inner.num_evaluations),
+    )
 
 
 def inward(state: State) -> State:

@@ -6,7 +6,6 @@ Betancourt (2016), Diagnosing suboptimal cotangent disintegrations in Hamiltonia
 import math
 
 import jax.numpy as jnp
-from jax import Array
 
 from jmc.core.status import Status, flag
 from jmc.core.trees import first_of, ravel, replace
@@ -18,15 +17,19 @@ MAX_DIVERGENCES = 0.3
 MIN_BFMI, MIN_ENERGY_ESS = 0.2, 1000
 
 
-def judged(chains: Chains, potentials: Array, num_steps: int) -> Chains:
-    """The chains with their flags, given minus the log-density of each draw in free coordinates."""
-    statuses, total = vars(chains)["status"], num_steps * len(potentials)
+def with_energy_checks(chains: Chains, num_steps: int) -> Chains:
+    """The chains with the flags that their energies earn, if they kept any. Each took `num_steps` steps."""
+    energies = (chains.statistics or {}).get("energy")
+    if energies is None:
+        return chains
+    total = num_steps * len(energies)
     # Each try to enter a region that is too stiff diverges, so few divergences mean little mass.
     is_rare = jnp.sum(jnp.asarray(chains.num_divergent), dtype=float) <= MAX_DIVERGENCES * math.sqrt(total)
+
     # A new momentum changes the energy with variance d. If that is a small part of its whole variance, as in
     # a funnel, it diffuses, and the chains may never come near the region where they would diverge.
-    d = ravel(first_of(chains.state.position))[0].size
-    bfmi = d / (jnp.nanvar(potentials - jnp.nanmin(potentials)) + d / 2)
+    dimension = ravel(first_of(chains.state.position))[0].size
+    bfmi = dimension / jnp.var(energies - energies[0, 0])
     is_slow = (bfmi < MIN_BFMI) & (bfmi / 4 * float(total) < MIN_ENERGY_ESS)
-    status = statuses & ~flag(is_rare, Status.DIVERGENT) | flag(is_slow, Status.NOT_MIXED)
+    status = vars(chains)["status"] & ~flag(is_rare, Status.DIVERGENT) | flag(is_slow, Status.NOT_MIXED)
     return replace(chains, status=status)

@@ -1,15 +1,9 @@
-"""Warm-up for kernels that have gradients: the metric, the step size and the length, from all chains at once.
+"""Warm-up for kernels that have gradients, from all chains at once.
 
-1. Descend from the start by short trajectories, and rescale each coordinate after every step.
-2. Refit the whole metric after each window of steps, remembering more as time goes on.
-3. Hold the metric, and let the step size and the length settle.
-
-Until half-way, a chain whose proposals fail shortens its own steps, so that it neither stalls nor holds the
-others back.
+Three adapters learn the step size, the length and the metric. `warmup_schedule` says when, and how fast.
 """
 
 import functools
-import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -18,36 +12,47 @@ import jax.numpy as jnp
 from jax import Array
 
 from jmc import backend
-from jmc.core.trees import PyTree, ravel, select
+from jmc.core.trees import PyTree, ravel
 from jmc.execution.driver import drive
-from jmc.extend import State, scaled
-from jmc.mcmc.adaptation import MAX_DENSE, RESCUE, WINDOW_STEPS, laggards
+from jmc.extend import State
+from jmc.mcmc.adaptation import MAX_DENSE
 from jmc.mcmc.batch import ChainBatch, Counts
-from jmc.mcmc.leapfrog import MAX_LEAPFROGS, Trajectory, Tuning, transition, with_gradient
-from jmc.mcmc.metric import Metric, Secants
-from jmc.mcmc.trajectory_length import Snaper
+from jmc.mcmc.leapfrog import FIRST_LENGTH, Trajectory, Tuning, transition, value_and_gradient
+from jmc.mcmc.metric import weighted_secants
+from jmc.mcmc.metric_adapter import MetricAdapter
+from jmc.mcmc.step_size import StepSizeAdapter
+from jmc.mcmc.stragglers import rescued
+from jmc.mcmc.trajectory_length import LengthAdapter
+from jmc.mcmc.warmup_schedule import ENERGY_ERROR, HALF, Phase, WarmupSchedule
 
-DESCENT, HOLD = 0.15, 0.85
-FIRST_LEAPFROGS = 8
-# The mean square of the energy's rises to aim at, which a normal target has at an acceptance rate of 0.8.
-ENERGY_ERROR = 0.2
-# In a whitened target a shorter step than this can only be chasing a jump or a singularity.
-MIN_STEP = 0.003
+# A trajectory whose energy rises by more than this has failed.
+FAILED_ENERGY_ERROR = 4.0
+# The target has walls if this share of the trajectories ends outside its support.
+WALLED_SHARE = 0.02
+LONG = 8
+OUT = 0.99
+# The standard deviation of a normal over its mean absolute deviation.
+DEVIATION_RATIO = 1.25
 
 
-class _Warmup(NamedTuple):
-    """What passes from step to step. `mean` and `spread` are those of recent positions."""
+class Recent(NamedTuple):
+    """Running estimates: the positions' mean and spread, and the share of trajectories that end outside."""
+
+    mean: Array
+    spread: Array
+    outside: Array
+
+
+class Warmup(NamedTuple):
+    """What passes from step to step. The chains' positions are flat vectors."""
 
     chains: State
     counts: Counts
-    caution: Array  # each chain's own factor on the step size
-    tuning: Tuning
-    metric: Metric
-    secants: Secants
-    snaper: Snaper
-    mean: Array
-    spread: Array
-    outside: Array  # the share of recent trajectories that left the support
+    tuning: Tuning  # only its counters
+    recent: Recent
+    step_size: StepSizeAdapter
+    length: LengthAdapter | None
+    metric: MetricAdapter | None
 
 
 def tune_hmc(
@@ -61,139 +66,55 @@ def tune_hmc(
     report: Callable[[Any, Array], Any],
     goal: float | None = None,
 ) -> tuple[State, Counts]:
-    """Take `num_steps` steps while tuning `states.scale`, a `Tuning`. A `goal` is an acceptance rate."""
-    given, vector = states.scale, ravel(batch.template.position)[0]
-    is_dense, fits_metric = 1 < vector.size <= MAX_DENSE and step_size is None, step_size is None
-    window = max(WINDOW_STEPS, min(vector.size // 4, num_steps // 25))
-    descent = round(DESCENT * num_steps / window) * window * is_fresh
-    is_real, evaluate = batch.numbers < batch.num_chains, functools.partial(with_gradient, logdensity)
+    """Take `num_steps` steps while tuning `states.scale`, a `Tuning`.
 
-    def mean_over(is_counted: Array) -> Callable[[PyTree], PyTree]:
-        def mean(rows: PyTree) -> PyTree:
-            sums = jax.tree.map(lambda x: jnp.sum(x, axis=-1, where=is_counted[(None,) * (x.ndim - 1)]), rows)
-            count, sums = batch.pooled((jnp.sum(is_counted, dtype=vector.dtype), sums))
-            return jax.tree.map(lambda x: x / jnp.maximum(count, 1), sums)
+    A `step_size` or `num_leapfrogs` that is given is kept; with the first, the metric stays the identity. The
+    step size aims at the acceptance rate `goal`, or without one at `ENERGY_ERROR`.
+    """
+    vector, unravel = ravel(batch.template.position)
+    schedule = WarmupSchedule.of(num_steps, batch.num_chains, vector.size, is_fresh)
+    evaluate = functools.partial(value_and_gradient, lambda x: logdensity(unravel(x)))
 
-        return mean
-
-    def step(warmup: _Warmup, inputs: tuple[Array, PyTree]) -> _Warmup:
-        (t, (momentum, threshold, *shortening)), tuning, metric = inputs, warmup.tuning, warmup.metric
-        is_descending = t < descent
-        progress, age = (
-            x.astype(vector.dtype) for x in (t / num_steps, jnp.where(is_descending, t, t - descent))
-        )
-        # Now and then a long trajectory crosses a flat tail, over which short ones would only diffuse.
-        count, is_long = (
-            num_leapfrogs or tuning.num_leapfrogs(tuning.step_size),
-            (t % 8 == 7) & (progress < 0.5),
-        )
+    def step(warmup: Warmup, inputs: tuple[Array, PyTree]) -> Warmup:
+        phase, (momenta, thresholds, *jitters) = Phase(*inputs[0]), inputs[1]
+        factor = jnp.ones((), vector.dtype) if warmup.metric is None else warmup.metric.factor
+        sizes = warmup.step_size.step_size * warmup.step_size.factors * (jitters[0] if jitters else 1)
+        count = num_leapfrogs or _tuning(warmup).num_leapfrogs(warmup.step_size.step_size)
+        is_long = (phase.is_long > 0) & (phase.progress < HALF) & (LONG > 1)
         count = num_leapfrogs or jnp.where(is_long, jnp.clip(8 * count, max=jnp.maximum(count, 32)), count)
-        sizes = tuning.step_size * warmup.caution * (shortening[0] if shortening else 1)
+        phase = phase._replace(length_rate=jnp.where(is_long, 0, phase.length_rate))
 
         def move(state: State, momentum: Array, threshold: Array, size: Array) -> Any:
-            options = {"metric": metric.factor, "step_size": size, "num_steps": count}
-            return transition(evaluate, state, momentum, threshold, **options)  # type: ignore[arg-type]
+            return transition(evaluate, state, momentum, threshold, factor, size, count)
 
-        chains, info, paths = jax.vmap(move, -1, -1)(warmup.chains, momentum, threshold, sizes)
-        is_alive = is_real & jnp.isfinite(chains.logdensity)
-        acceptance, mean = (
-            jnp.where(is_alive, info.acceptance_rate, 0).astype(vector.dtype),
-            mean_over(is_alive),
+        chains, info, paths = backend.vmap_in_batches(move, -1, -1)(warmup.chains, momenta, thresholds, sizes)
+        is_alive = batch.is_real & jnp.isfinite(chains.logdensity)
+        acceptance = jnp.where(is_alive, info.acceptance_rate, 0).astype(vector.dtype)
+        adapted = _adapted(warmup, phase, paths, acceptance, goal, batch, is_alive)
+        return adapted._replace(
+            chains=chains, counts=warmup.counts.add(info), tuning=warmup.tuning.after(count)
         )
 
-        # The step size follows quickly while the rest changes, and then averages over all that is left.
-        rate = jnp.where(progress < 0.5, jnp.clip(6 / (age + 7), 0.15, 0.85), 1.5 / (t - num_steps / 2 + 10))
-        rate = rate.astype(vector.dtype)
-        # Few chains tell little in one step, so their estimates have longer memories.
-        slow_rate = jnp.clip(6 / (age + 12), min(batch.num_chains / 200, 0.5), 0.5)
-        centred = _flat(warmup.chains.position) - warmup.mean[:, None]
-        shift, variance, outside, fault = mean((
-            centred, (centred / metric.widths[:, None]) ** 2, paths.is_outside.astype(vector.dtype),
-            _fault(paths, acceptance, goal, is_descending, progress, batch.num_chains, rate),
-        ))  # fmt: skip
-        variance = (1 - slow_rate) * (warmup.spread / metric.widths) ** 2 + slow_rate * variance
-        centre, spread = warmup.mean + slow_rate * shift, metric.widths * jnp.sqrt(variance)
+    def end_window(warmup: Warmup, t: Array) -> tuple[Warmup, None]:
+        metric = warmup.metric
+        if metric is not None:
+            spread = jnp.where(warmup.recent.outside > WALLED_SHARE, warmup.recent.spread, jnp.inf)
+            retention = schedule.retention(t, vector.dtype)
+            metric = metric.fit_shape(retention, spread, schedule.fits_shape(t), batch.pooled)
+        return warmup._replace(chains=rescued(batch, warmup.chains, t / num_steps)[0], metric=metric), None
 
-        # The fault grows as a power of the step size, so this keeps a running mean of their ratio.
-        size = tuning.step_size
-        if fits_metric:
-            size *= (1 - rate + rate * fault) ** (-1 / 4 if goal is None else -1 / 2)
-            size = jnp.clip(size, jnp.where(progress < 0.3, 1e-20, MIN_STEP), 3)
-        length, snaper = tuning.length, warmup.snaper
-        if num_leapfrogs is None:
-            whitened = scaled(metric.inverse, centred) if is_dense else metric.inverse[:, None] * centred
-            cost = length / (length + size)  # d log cost / d log length, as a step has some overhead
-            snaper, slope = snaper.updated(
-                whitened, paths, acceptance, sizes * count, cost, mean, slow_rate / 2
-            )
-            slope += jnp.log1p(-0.99 * outside)
-            speed = jnp.minimum(0.025 * math.sqrt(batch.num_chains), 0.15) * jnp.minimum(1, 1.1 - progress)
-            length *= jnp.exp(speed * jnp.clip(jnp.where(is_long, 0, jnp.nan_to_num(slope)), -8, 8))
-            most = FIRST_LEAPFROGS * (MAX_LEAPFROGS / 1.5 / FIRST_LEAPFROGS) ** _ramp(
-                progress, DESCENT * is_fresh, 0.4
-            )
-            length = jnp.minimum(
-                jnp.where(is_descending, 1.5, length), jnp.minimum(most * size, snaper.longest)
-            )
-            size = jnp.minimum(size, length) if fits_metric else size
-            length = jnp.maximum(length, size)
-            snaper = select(jnp.all(jnp.isfinite(ravel(snaper)[0])), snaper, warmup.snaper)
-
-        secants = warmup.secants
-        if fits_metric:
-            secants = jax.tree.map(jnp.add, secants, Secants.of(paths, acceptance, is_dense))
-            rescaled = _rescaled(metric, batch.pooled(Secants.of(paths, acceptance, False)), spread)
-            metric = select(is_descending, rescaled, metric)
-
-        has_failed = (paths.energy_error > 4) | (is_descending & paths.is_outside)
-        caution = jnp.clip(warmup.caution * jnp.where(has_failed, 0.5, 1.5).astype(vector.dtype), 1e-10, 1)
-        caution = jnp.where(progress < 0.5, caution, 1)
-        outside = warmup.outside + slow_rate * (outside - warmup.outside)
-        tuning = tuning._replace(step_size=size, length=length).after(count)
-        return _Warmup(
-            chains, warmup.counts.add(info), caution, tuning, metric, secants, snaper, centre, spread, outside
-        )
-
-    def end_window(warmup: _Warmup, t: Array) -> tuple[_Warmup, None]:
-        chains, metric = warmup.chains, warmup.metric
-        if fits_metric:
-            retention = jnp.clip(1 - 5 * window / (t - descent + window), 0.2, 1).astype(vector.dtype)
-            retention = jnp.where(t > descent + window, retention, 0)
-            fitted = metric.fitted(batch.pooled(warmup.secants), retention)
-            # A direction without curvature, as between two walls, is as wide as the positions show it to be.
-            widest = jnp.where(
-                warmup.outside > 0.02, jnp.maximum(2 * warmup.spread, metric.widths / 2), jnp.inf
-            )
-            fitted = fitted.scaled(jnp.minimum(widest / fitted.widths, 1))
-            metric = select((t > descent) & (t <= HOLD * num_steps), fitted, metric)
-        is_behind, median = laggards(batch, chains)
-        is_due = (t > RESCUE[0] * num_steps) & (t < RESCUE[1] * num_steps)
-        chains = batch.where(is_due & is_behind & jnp.isfinite(chains.logdensity), median, chains)
-        return warmup._replace(chains=chains, metric=metric, secants=no_secants), None
-
-    chains = states._replace(scale=None)
-    mean = mean_over(is_real & jnp.isfinite(chains.logdensity + jnp.sum(chains.cache, axis=0)))
-    centre, steepness = mean((_flat(chains.position), abs(chains.cache)))
-    if not fits_metric:
-        metric, tuning = (
-            Metric.of(jnp.ones_like(vector), False),
-            given._replace(step_size=step_size + 0 * vector[0]),
-        )
-    elif is_fresh or given.metric.ndim == 1:
-        widths = jax.lax.rsqrt(1 + steepness) if is_fresh else given.metric
-        metric, tuning = Metric.of(widths, is_dense), given._replace(metric=None)
-    else:
-        metric = Metric(given.metric, backend.inverse(given.metric)[0], jnp.zeros_like(given.metric))
-        tuning = given._replace(metric=None)
-    no_secants = Secants(*[jnp.zeros_like(metric.factor)] * 2)
-    first = _Warmup(
-        chains, Counts.zeros(batch.size), jnp.ones(batch.size, vector.dtype), tuning, metric, no_secants,
-        Snaper.start(vector), centre, metric.widths, jnp.zeros((), vector.dtype),
-    )  # fmt: skip
-    options: dict[str, Any] = {"stage_steps": window, "end_stage": end_window, "end_block": report}
-    last, _ = drive(step, first, lambda t: (t, batch.noise(t)), num_steps, **options)
-    fitted = {"metric": last.metric.factor} if fits_metric else {"step_size": None}
-    return last.chains._replace(scale=last.tuning._replace(**fitted)), last.counts
+    last, _ = drive(
+        step,
+        _start(batch, states, step_size, is_fresh),
+        lambda t: (schedule.row(t, vector.dtype), batch.noise(t)),
+        num_steps,
+        stage_steps=schedule.window,
+        end_stage=end_window,
+        end_block=report,
+    )
+    positions = jax.vmap(unravel, -1, -1)(last.chains.position)
+    cache = last.chains.cache[0], states.cache[1]
+    return State(positions, last.chains.logdensity, cache, _tuning(last)), last.counts
 
 
 def tune_mala(
@@ -203,44 +124,88 @@ def tune_mala(
     vector = ravel(batch.template.position)[0]
     tuning = Tuning.untuned(vector, None, 1)
     scale = states.scale if states.scale.ndim else states.scale + jnp.zeros_like(vector)
-    states = states._replace(scale=tuning._replace(metric=scale / tuning.step_size))
+    tuning = tuning._replace(metric=scale / tuning.step_size)
+    states = states._replace(cache=(states.cache, None), scale=tuning)
     states, counts = functools.partial(tune_hmc, goal=goal)(logdensity, None, 1, batch, states, *args)
-    return states._replace(scale=states.scale.step_size * states.scale.metric), counts
+    return states._replace(cache=states.cache[0], scale=states.scale.step_size * states.scale.metric), counts
 
 
-def _flat(positions: PyTree) -> Array:
-    return jnp.asarray(jax.vmap(lambda x: ravel(x)[0], -1, -1)(positions))
+def _start(batch: ChainBatch, states: State, fixed_step_size: Any, is_fresh: bool) -> Warmup:
+    given, gradients = states.scale, states.cache[0]
+    positions = jax.vmap(lambda position: ravel(position)[0], -1, -1)(states.position)
+    dimension, dtype = len(positions), positions.dtype
+    is_alive = batch.is_real & jnp.isfinite(states.logdensity + jnp.sum(gradients, axis=0))
+    centre, steepness = batch.mean(jnp.stack([positions, abs(gradients)]), is_alive)
+
+    step_size, metric, spread = given.step_size, None, jnp.ones_like(centre)
+    if fixed_step_size is not None:
+        step_size = jnp.asarray(fixed_step_size, dtype)
+    else:
+        factor = jax.lax.rsqrt(1 + steepness) if is_fresh else given.metric
+        metric = MetricAdapter.start(factor, is_dense=1 < dimension <= MAX_DENSE)
+        spread = factor if factor.ndim == 1 else metric.shape.widths
+    return Warmup(
+        State(positions, states.logdensity, (gradients, None)),
+        Counts.zeros(batch.size),
+        given._replace(metric=None, step_size=None, length=None),
+        Recent(centre, spread, jnp.zeros((), dtype)),
+        StepSizeAdapter.start(step_size, batch.size),
+        None if given.length is None else LengthAdapter.start(given.length, dimension),
+        metric,
+    )
 
 
-def _ramp(progress: Array, first: float, last: float) -> Array:
-    return jnp.clip((progress - first) / (last - first), 0, 1)
-
-
-def _fault(
+def _adapted(
+    warmup: Warmup,
+    phase: Phase,
     paths: Trajectory,
     acceptance: Array,
     goal: float | None,
-    is_descending: Array,
-    progress: Array,
-    num_chains: int,
-    rate: Array,
-) -> Array:
-    """How far each step was too long, on a scale on which 1 is right on average.
+    batch: ChainBatch,
+    is_alive: Array,
+) -> Warmup:
+    """The adapters after the trajectories that started from `warmup.chains`."""
+    recent, step_size, length, metric = warmup[3:]
+    mean, is_descending = functools.partial(batch.mean, where=is_alive), phase.is_descending > 0
 
-    A divergence counts for more as the learning `rate` falls, and with more chains, whose errors are smaller.
-    """
-    if goal is not None:
-        return (1 - acceptance) / (1 - goal)
-    most = jnp.clip(ENERGY_ERROR * num_chains / rate, 2, 100 * math.sqrt(num_chains))
-    most = 2 * (most / 2) ** _ramp(progress, 0.3, 0.6)
+    # Later on, a trajectory that ends outside the support blames the length, and not the step size.
     errors = jnp.where(is_descending & paths.is_outside, jnp.inf, paths.energy_error)
-    return jnp.minimum(errors**2, most) / ENERGY_ERROR
+    if goal is None:
+        excess, power = jnp.minimum(errors**2 / ENERGY_ERROR, phase.max_excess), 4
+    else:
+        excess, power = (1 - acceptance) / (1 - goal), 2
+    excess, outside = mean(jnp.stack([excess, paths.is_outside]))
+
+    centred = warmup.chains.position - recent.mean[:, None]
+    shift, deviation = mean(jnp.stack([centred, abs(centred)]))
+    seen = Recent(recent.mean + shift, DEVIATION_RATIO * deviation, outside)
+    recent = jax.tree.map(lambda old, new: old + phase.memory_rate * (new - old), recent, seen)
+
+    step_size = step_size.back_off(errors > FAILED_ENERGY_ERROR, is_allowed=phase.progress < HALF)
+    if metric is not None:
+        step_size = step_size.update(excess, power, phase.step_size_rate, phase.min_step)
+
+    if length is not None:
+        size, whitened = step_size.step_size, centred if metric is None else metric.whitened(centred)
+        length, slope = length.observe(whitened, paths, acceptance, size, mean, phase.memory_rate / 2)
+        slope += jnp.log1p(-OUT * outside)
+        length = length._replace(length=jnp.where(is_descending, FIRST_LENGTH, length.length))
+        rate = jnp.where(is_descending, 0, phase.length_rate)
+        length = length.climb(slope, rate, longest=phase.max_leapfrogs * size)
+        if metric is None:
+            length = length._replace(length=jnp.maximum(length.length, size))
+        else:
+            step_size = step_size._replace(step_size=jnp.minimum(size, length.length))
+
+    if metric is not None:
+        secants = weighted_secants(paths.displacement, paths.gradient_change, acceptance)
+        metric = metric.update(secants, recent.spread, is_descending, batch.pooled)
+    return warmup._replace(recent=recent, step_size=step_size, length=length, metric=metric)
 
 
-def _rescaled(metric: Metric, secants: Secants, spread: Array) -> Metric:
-    """The metric, which is still diagonal, after one step. It grows no wider than the positions justify."""
-    is_dense, widths = metric.factor.ndim == 2, metric.widths
-    memory = jnp.diagonal(metric.memory) if is_dense else metric.memory
-    fitted = Metric(widths, 1 / widths, memory).fitted(secants, 0.6)
-    rescaled = Metric.of(jnp.minimum(fitted.factor, jnp.maximum(widths, 3 * spread)), is_dense)
-    return rescaled._replace(memory=jnp.diag(fitted.memory) if is_dense else fitted.memory)
+def _tuning(warmup: Warmup) -> Tuning:
+    """What has been learned so far, as a kernel's `scale`."""
+    tuning = warmup.tuning
+    if warmup.metric is not None:
+        tuning = tuning._replace(metric=warmup.metric.factor, step_size=warmup.step_size.step_size)
+    return tuning if warmup.length is None else tuning._replace(length=warmup.length.length)

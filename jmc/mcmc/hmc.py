@@ -15,7 +15,9 @@ from jmc.extend import Info, Kernel, State
 from jmc.extend.scales import check_scale, scale_status
 from jmc.mcmc.constrained import constrained
 from jmc.mcmc.hamiltonian_warmup import tune_hmc
-from jmc.mcmc.leapfrog import Tuning, hamiltonian_noise, transition, with_gradient
+from jmc.mcmc.leapfrog import Tuning, hamiltonian_noise, transition, value_and_gradient, with_gradient
+
+GOAL = 0.8
 
 
 @builder
@@ -51,27 +53,48 @@ def hmc(
         check_number("step_size", step_size)
     num_steps = None if num_steps is None else check_size("num_steps", num_steps)
 
-    def kernel(logdensity: Callable[[PyTree], Array]) -> Kernel:
-        def start(position: PyTree) -> State:
-            position = continuous(position, "hmc", "mcmc.metropolis or mcmc.metropolis_hastings")
-            tuning = Tuning.untuned(ravel(position)[0], step_size, num_steps)
-            return with_gradient(logdensity, position)._replace(scale=tuning)
+    kernel_fn = functools.partial(_kernel, step_size=step_size, num_steps=num_steps)
+    return constrained(kernel_fn, scalar_valued("logdensity_fn", logdensity_fn), support)
 
-        def move(noise: tuple[Array, Array, Array], state: State) -> tuple[State, Info]:
-            (momentum, threshold, shortening), tuning = noise, state.scale
-            size = tuning.step_size if step_size is None else jnp.asarray(step_size, momentum.dtype)
-            count = num_steps or tuning.num_leapfrogs(size)
-            moved, info, _ = transition(
-                functools.partial(with_gradient, logdensity), state, momentum, threshold,
-                metric=jnp.ones_like(size) if tuning.metric is None else tuning.metric,
-                step_size=size * shortening,
-                num_steps=count,
-            )  # fmt: skip
-            return moved._replace(scale=tuning.after(count)), info.flagged(scale_status(step_size))
 
-        if step_size is not None and num_steps is not None:
-            return Kernel(start, hamiltonian_noise, move)
-        warm_up = functools.partial(tune_hmc, logdensity, step_size, num_steps)
-        return Kernel(start, hamiltonian_noise, move, goal=0.8, warm_up=warm_up)
+def _kernel(logdensity: Callable[[PyTree], Array], step_size: Any, num_steps: int | None) -> Kernel:
+    """A state's cache is the flat gradient, and the energy with which the last trajectory began."""
 
-    return constrained(kernel, scalar_valued("logdensity_fn", logdensity_fn), support)
+    def start(position: PyTree) -> State:
+        position = continuous(position, "hmc", "mcmc.metropolis or mcmc.metropolis_hastings")
+        state = with_gradient(logdensity, position)
+        tuning = Tuning.untuned(state.cache, step_size, num_steps)
+        return state._replace(cache=(state.cache, -state.logdensity), scale=tuning)
+
+    def move(noise: tuple[Array, Array, Array], state: State) -> tuple[State, Info]:
+        momentum, threshold, jitter = noise
+        tuning: Tuning = state.scale
+        size = tuning.step_size if step_size is None else jnp.asarray(step_size, momentum.dtype)
+        metric = jnp.ones_like(size) if tuning.metric is None else tuning.metric
+        count = num_steps or tuning.num_leapfrogs(size)
+
+        vector, unravel = ravel(state.position)
+        evaluate = functools.partial(value_and_gradient, lambda x: logdensity(unravel(x)))
+        flat = State(vector, state.logdensity, (state.cache[0], None))
+        moved, info, _ = transition(evaluate, flat, momentum, threshold, metric, size * jitter, count)
+        energy = (jnp.sum(momentum**2) / 2).astype(state.logdensity.dtype) - state.logdensity
+        after = State(
+            unravel(moved.position), moved.logdensity, (moved.cache[0], energy), tuning.after(count)
+        )
+        return after, info.flagged(scale_status(step_size))
+
+    is_tuned = step_size is None or num_steps is None
+    return Kernel(
+        start,
+        hamiltonian_noise,
+        move,
+        goal=GOAL if is_tuned else None,
+        warm_up=functools.partial(tune_hmc, logdensity, step_size, num_steps) if is_tuned else None,
+        statistics=lambda state: {"energy": state.cache[1]},
+        num_evaluations=lambda state: state.scale.num_gradients,
+        rescaled=_rescaled if step_size is None else None,
+    )
+
+
+def _rescaled(tuning: Tuning, metric: Array, step_size: Array) -> Tuning:
+    return tuning._replace(metric=metric, step_size=step_size)

@@ -54,4 +54,8 @@ def as_kernel(kernel: Any, init_key: Array) -> Kernel:
         status = jnp.asarray(info.status if isinstance(info, Info) else 0, jnp.int32)
         return moved, Info(None, jnp.all(is_accepted), union(status) | flag(is_divergent, Status.DIVERGENT))
 
-    return Kernel(start, lambda key, state, num_chains: jax.random.split(key, num_chains), move, chain_axis=0)
+    def keys(key: Array, state: Any, num_chains: int) -> Array:
+        return jax.random.split(key, num_chains)
+
+    # With `statistics`, even none, `sample` keeps which steps diverged.
+    return Kernel(start, keys, move, chain_axis=0, statistics=lambda state: {})

@@ -20,6 +20,8 @@ from jmc.streaming.means import rounding
 # A trajectory whose energy rises by more than this has left the dynamics, as in Stan.
 MAX_ENERGY_ERROR = 1000.0
 MAX_LEAPFROGS = 1024
+# About a quarter of the period of a standard normal, after which a draw is independent of the last.
+FIRST_LENGTH = 1.5
 _KRONECKER = 3242174889, 2447445414  # 2^32 over the plastic number, and over its square
 
 
@@ -30,8 +32,8 @@ class Tuning(NamedTuple):
         metric: L, where L L^T is the inverse mass matrix; or its diagonal.
         step_size: The longest leapfrog step.
         length: The mean length of a trajectory.
-        num_trajectories: How many have been taken, which decides the length of the next.
-        num_gradients: How many leapfrog steps they had.
+        num_trajectories: How many trajectories have been taken, which decides the length of the next.
+        num_gradients: How many leapfrog steps those had in all.
     """
 
     metric: Any
@@ -44,19 +46,20 @@ class Tuning(NamedTuple):
     def untuned(vector: Array, step_size: Any, num_steps: int | None) -> "Tuning":
         """The settings for a standard normal target of this size."""
         one, none = jnp.ones((), vector.dtype), jnp.zeros((), jnp.uint32)
-        metric, size = (
-            (jnp.ones_like(vector), one * vector.size**-0.25) if step_size is None else (None, None)
-        )
-        return Tuning(metric, size, 1.5 * one if num_steps is None else None, none, none)
+        length = FIRST_LENGTH * one if num_steps is None else None
+        if step_size is not None:
+            return Tuning(None, None, length, none, none)
+        return Tuning(jnp.ones_like(vector), one * vector.size**-0.25, length, none, none)
 
     def num_leapfrogs(self, step_size: Array) -> Array:
         """How many steps the next trajectory has. Lengths follow a low-discrepancy sequence."""
-        jitter, dither = ((self.num_trajectories * np.uint32(k) >> 8) * 2.0**-24 for k in _KRONECKER)
+        words = (self.num_trajectories * np.uint32(k) + np.uint32(2**31) for k in _KRONECKER)
+        jitter, dither = ((word >> 8) * 2.0**-24 for word in words)  # both begin at a half
         count = self.length / step_size * (0.5 + jitter) + dither
         return jnp.clip(jnp.nan_to_num(count), 1, MAX_LEAPFROGS).astype(jnp.int32)
 
     def after(self, count: Array | int) -> "Tuning":
-        """The same, after a trajectory of `count` steps."""
+        """The tuning after one more trajectory of `count` steps."""
         total = self.num_gradients + jnp.asarray(count, jnp.uint32)
         return self._replace(num_trajectories=self.num_trajectories + 1, num_gradients=total)
 
@@ -67,7 +70,8 @@ class Trajectory(NamedTuple):
     Attributes:
         displacement: From its start to its end.
         gradient_change: The change in the log-density's gradient.
-        momentum: That at its end.
+        momentum: The momentum at its end.
+        duration: Its step size times its number of steps.
         energy_error: The rise in energy beyond what rounding explains; infinite if it diverged.
         is_outside: Whether it ended where the density is 0 or NaN, for which the step size is not to blame.
     """
@@ -75,6 +79,7 @@ class Trajectory(NamedTuple):
     displacement: Array
     gradient_change: Array
     momentum: Array
+    duration: Array
     energy_error: Array
     is_outside: Array
 
@@ -85,6 +90,12 @@ def with_gradient(logdensity: Callable[[PyTree], Array], position: PyTree) -> St
     return State(position, height, cache=ravel(gradient)[0])
 
 
+def value_and_gradient(logdensity: Callable[[Array], Array], x: Array) -> tuple[Array, tuple[Array, None]]:
+    """A log-density and its gradient, as `transition` takes them."""
+    state = with_gradient(logdensity, x)
+    return state.logdensity, (state.cache, None)
+
+
 def hamiltonian_noise(key: Array, state: State, num_chains: int) -> tuple[Array, Array, Array]:
     """A kernel's `noise`: a momentum, a threshold, and a factor below 1 for the step size."""
     vector, _ = ravel(state.position)
@@ -93,49 +104,72 @@ def hamiltonian_noise(key: Array, state: State, num_chains: int) -> tuple[Array,
 
 
 def transition(
-    evaluate: Callable[[PyTree], State],
+    evaluate: Callable[[Array], tuple[Array, tuple[Array, PyTree]]],
     state: State,
     momentum: Array,
     threshold: Array,
-    *,
     metric: Array,
     step_size: Array,
     num_steps: Array | int,
 ) -> tuple[State, Info, Trajectory]:
     """Take leapfrog steps for the energy H = -log p(x) + |momentum|^2 / 2, and accept by its change.
 
-    `evaluate` gives the state at a position, whose cache is the flat gradient or a tuple that starts with it.
-    `metric` is L, a scale in any form; L L^T is the inverse mass matrix.
+    Args:
+        evaluate: Gives the log-density and the cache at a position.
+        state: Its position is a vector. Its cache is a pair: the gradient, and anything else to be kept.
+        momentum: Standard normal noise.
+        threshold: Standard exponential noise, for `accept`.
+        metric: L, a scale in any form. L L^T is the inverse mass matrix.
+        step_size: The size of a leapfrog step.
+        num_steps: How many there are.
     """
-    start, unravel = ravel(state.position)
-    at: Callable[[Array], Any] = backend.unroll_short_sums(lambda x: evaluate(unravel(x))[1:3])
+    evaluate = backend.unroll_short_sums(evaluate)
 
-    def force(cache: PyTree) -> Array:
+    def force_of(cache: tuple[Array, PyTree]) -> Array:
         # Any function of the position keeps the steps reversible, so a NaN need not spread.
-        gradient = jax.tree.leaves(cache)[0]
-        return scaled(metric.T, jnp.where(jnp.isnan(gradient), 0, gradient))
+        return scaled(metric.T, jnp.where(jnp.isnan(cache[0]), 0, cache[0]))
 
-    def leapfrog(point: tuple[Any, ...]) -> tuple[Any, ...]:
-        x, y, p, f, *_ = point
-        p = p + step_size / 2 * f
-        x, y = x + scaled(metric, step_size * p), y + step_size * p
-        height, cache = at(x)
-        f = force(cache)
-        return x, y, p + step_size / 2 * f, f, height, cache
+    def leapfrog(point: _Point) -> _Point:
+        """The half kick that ends one step and the one that begins the next are taken as one."""
+        position = point.position + scaled(metric, step_size * point.momentum)
+        logdensity, cache = evaluate(position)
+        displacement = point.displacement + step_size * point.momentum
+        return _Point(position, displacement, point.momentum + step_size * force_of(cache), logdensity, cache)
 
-    first: tuple[Any, ...] = start, jnp.zeros_like(start), momentum, force(state.cache), *state[1:3]
-    x, y, p, f, height, cache = backend.iterate(leapfrog, first, num_steps)
-    heating = jnp.sum(p**2 - momentum**2) / 2
-    error = (heating - (height - state.logdensity)).astype(start.dtype)
+    first_force = force_of(state.cache)
+    kicked = momentum + step_size / 2 * first_force
+    start = _Point(state.position, jnp.zeros_like(state.position), kicked, state.logdensity, state.cache)
+    end = backend.iterate(leapfrog, start, num_steps)
+    last_force = force_of(end.cache)
+    last_momentum = end.momentum - step_size / 2 * last_force
 
-    is_outside = ~(height > -jnp.inf) & (heating < MAX_ENERGY_ERROR) & jnp.all(jnp.isfinite(x))
+    heating = jnp.sum(last_momentum**2 - momentum**2) / 2
+    error = (heating - (end.logdensity - state.logdensity)).astype(momentum.dtype)
+    is_outside = (
+        ~(end.logdensity > -jnp.inf) & (heating < MAX_ENERGY_ERROR) & jnp.all(jnp.isfinite(end.position))
+    )
     is_divergent = ~is_outside & ~(error < MAX_ENERGY_ERROR) & jnp.isfinite(state.logdensity)
+
     # Where a trajectory has diverged, an overflow says nothing of the density.
-    height = jnp.where(is_divergent, -jnp.inf, height)
-    log_ratio = jnp.where(jnp.all(jnp.isfinite(jax.tree.leaves(cache)[0])), -error, jnp.nan)
-    moved, info = accept(state, State(unravel(x), height, cache), log_ratio, threshold)
+    proposal = State(end.position, jnp.where(is_divergent, -jnp.inf, end.logdensity), end.cache)
+    log_ratio = jnp.where(jnp.all(jnp.isfinite(end.cache[0])), -error, jnp.nan)
+    moved, info = accept(state, proposal, log_ratio, threshold)
     blur = rounding(state.logdensity).astype(error.dtype)
     is_blurred = info.is_accepted & (blur > 0.5)
     info = info.flagged(flag(is_divergent, Status.DIVERGENT) | flag(is_blurred, Status.INACCURATE))
-    error = jnp.where(is_divergent, jnp.inf, jnp.where(error > 2 * blur, error - 2 * blur, 0))
-    return moved, info, Trajectory(y, f - first[3], p, jnp.where(is_outside, 0, error), is_outside)
+
+    error = jnp.where(error > 2 * blur, error - 2 * blur, 0)
+    error = jnp.where(is_divergent, jnp.inf, jnp.where(is_outside, 0, error))
+    duration = step_size * num_steps
+    path = Trajectory(end.displacement, last_force - first_force, last_momentum, duration, error, is_outside)
+    return moved, info, path
+
+
+class _Point(NamedTuple):
+    """A point of a trajectory. Its momentum is half a step ahead."""
+
+    position: Array
+    displacement: Array
+    momentum: Array
+    logdensity: Array
+    cache: tuple[Array, PyTree]

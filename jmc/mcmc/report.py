@@ -70,12 +70,12 @@ def summary(samples: PyTree, estimate: Estimate, acceptance_rate: Array, num_div
     return Text("\n".join(lines))
 
 
-def to_arviz(samples: PyTree, logdensity: Array) -> Any:
-    """The draws as the posterior group, and their log-densities as the sample statistic "lp"."""
+def to_arviz(samples: PyTree, statistics: dict[str, Array]) -> Any:
+    """The draws as the posterior group, and their `statistics` as the group "sample_stats"."""
     try:
         import arviz
     except ImportError as error:
         raise ImportError("to_arviz needs ArviZ: pip install arviz") from error
     posterior = {name: np.asarray(leaf) for name, leaf in by_name(samples).items()}
-    groups = {"posterior": posterior, "sample_stats": {"lp": np.asarray(logdensity)}}
+    groups = {"posterior": posterior, "sample_stats": jax.tree.map(np.asarray, statistics)}
     return arviz.from_dict(**groups) if arviz.__version__.startswith("0.") else arviz.from_dict(groups)

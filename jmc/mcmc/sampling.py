@@ -1,8 +1,9 @@
 """Run many chains: start, warm up, and keep draws."""
 
+import functools
 import sys
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -24,12 +25,18 @@ from jmc.mcmc import starts
 from jmc.mcmc.adaptation import tune
 from jmc.mcmc.batch import COUNTED, ChainBatch, Counts, on_devices
 from jmc.mcmc.chains import Chains
-from jmc.mcmc.constrained import inward
-from jmc.mcmc.hamiltonian_checks import judged
+from jmc.mcmc.hamiltonian_checks import with_energy_checks
 from jmc.mcmc.interop import as_kernel, holds_whole_target
-from jmc.mcmc.leapfrog import Tuning
 
 C = TypeVar("C", bound=Chains)
+
+
+class Kept(NamedTuple):
+    """What is kept of a draw, or of all draws."""
+
+    position: PyTree
+    logdensity: Array
+    statistics: dict[str, Array] | None = None
 
 
 @sampler
@@ -73,9 +80,7 @@ def sample(
     """
     num_samples, num_chains = check_size("num_samples", num_samples), check_size("num_chains", num_chains)
     num_warmup, thin = check_size("num_warmup", num_warmup, minimum=0), check_size("thin", thin)
-    num_steps = num_warmup + num_samples * thin
-    if num_steps >= 2**30:
-        raise ValueError(f"num_warmup + num_samples * thin must be below 2^30; got {num_steps}")
+    num_steps = check_num_steps(num_warmup, num_samples, thin)
     if keep is not None:
         check_callable("keep", keep)
     init_key, key = jax.random.split(key)
@@ -83,7 +88,7 @@ def sample(
     is_fresh = not starts.is_state(initial_position)
     bar = _progress_bar(num_steps) if progress else None
 
-    def run_share(batch: ChainBatch, states: Any) -> tuple[Chains, Array | None]:
+    def run_share(batch: ChainBatch, states: Any) -> Chains:
         """All that one device does. Only warm-up needs anything of the others."""
 
         def report(carry: PyTree, t: Array) -> PyTree:
@@ -91,64 +96,28 @@ def sample(
                 jax.debug.callback(bar, t, batch.numbers[0] == 0)
             return carry
 
-        def advance(states: Any, first: int, count: int, thin: int, record: Callable[[Any], PyTree]) -> Any:
-            def step(carry: tuple[Any, Counts], noise: PyTree) -> tuple[Any, Counts]:
-                states, info = batch.step(noise, carry[0])
-                return states, carry[1].add(info)
-
-            return drive(
-                step,
-                (states, Counts.zeros(batch.size)),
-                lambda t: batch.noise(first + t),
-                count * thin,
-                stage_steps=thin,
-                end_stage=lambda carry, t: (carry, batch.each(record, carry[0], 0)),
-                end_block=lambda carry, t: report(carry, first + t),
-            )
-
-        def record(state: Any) -> tuple[PyTree, Array, Array | None]:
-            free = inward(state) if ours.support is not None and _is_hamiltonian(state) else state
-            potential = -free.logdensity if _is_hamiltonian(state) else None
-            return state.position if keep is None else keep(state.position), _logdensity(state), potential
-
         is_invalid = ~jax.vmap(_is_valid)(states)
-        states, warmup = batch.pack(states), Counts.zeros(batch.size)
+        states, early = batch.pack(states), Counts.zeros(batch.size)
         if num_warmup and ours.warm_up is not None:
-            states, warmup = ours.warm_up(batch, states, num_warmup, is_fresh, report)
+            states, early = ours.warm_up(batch, states, num_warmup, is_fresh, report)
         elif num_warmup and ours.goal is not None:
-            states, warmup = tune(batch, states, num_warmup, is_fresh=is_fresh, report=report)
+            states, early = tune(batch, states, num_warmup, is_fresh=is_fresh, report=report)
         elif num_warmup:
-            (states, warmup), _ = advance(states, 0, 1, num_warmup, lambda state: None)
-        (states, counts), kept = advance(states, num_warmup, num_samples, thin, record)
-
-        # Warm-up probes far afield, where a sound density may overflow, so that alone does not count.
-        early = warmup.status & ~int(Status.NAN_DENSITY | Status.DIVERGENT | Status.INACCURATE)
-        statuses = counts.status | jnp.where(early == int(Status.NOT_FINITE), 0, early)
-        if ours.support is not None or _is_hamiltonian(batch.template):
-            # Among millions of steps, a few reach the last float before a bound by chance.
-            is_rare = counts.times(Status.INACCURATE) < min(
-                4 + num_samples * thin / 2000, num_samples * thin / 2
-            )
-            statuses &= ~flag(is_rare, Status.INACCURATE)
-        statuses = jnp.where(is_invalid, flag(is_invalid, Status.INVALID_START), statuses)
-        has_failed = is_fatal(statuses)
-        kept = backend.rarely(jnp.any(has_failed), lambda kept: invalidate(has_failed, kept), kept)
-        draws, heights, potentials = kept
-        acceptance_rate = counts.accepted / float(num_samples * thin * _num_decisions(batch.template))
-        num_nan, num_divergent = (jnp.where(is_invalid, 0, counts.times(bit)) for bit in COUNTED[:2])
-        chains = Chains(draws, heights, acceptance_rate, num_nan, batch.unpack(states), statuses)
-        return replace(chains, num_divergent=num_divergent), potentials
+            (states, early), _ = _advance(batch, states, 0, 1, num_warmup, lambda *_: None, report)
+        record = functools.partial(_record, batch, keep)
+        (states, counts), kept = _advance(batch, states, num_warmup, num_samples, thin, record, report)
+        return chains_of(batch, states, kept, early, counts, num_samples * thin, is_invalid)
 
     def run() -> Chains:
         if is_fresh:
             states = starts.begin(ours, as_position(initial_position), num_chains, per_chain)
         else:
             states = starts.resume(ours, initial_position, num_chains)
-        chains, potentials = on_devices(run_share, ours, key, states, mesh)
-        if potentials is None:
-            return chains
-        count = (chains.state.scale.num_gradients - states.scale.num_gradients).astype(float) + 1
-        return replace(judged(chains, potentials, num_samples * thin), num_evaluations=jnp.sum(count))
+        chains = on_devices(run_share, ours, key, states, mesh)
+        if ours.num_evaluations is not None:
+            before, after = map(jax.vmap(ours.num_evaluations), (states, chains.state))
+            chains = replace(chains, num_evaluations=jnp.sum((after - before).astype(float) + 1))
+        return with_energy_checks(chains, num_samples * thin)
 
     chains, inputs = detached(run)
     chains = replace(chains, _jump_movers=jnp.zeros((), jnp.float32))
@@ -156,8 +125,79 @@ def sample(
     return differentiable(chains, (lambda x: ours.start(x).logdensity) if is_known else None, inputs)
 
 
-def _is_hamiltonian(state: Any) -> bool:
-    return isinstance(state, State) and isinstance(state.scale, Tuning)
+def check_num_steps(num_warmup: int, num_samples: int, thin: int) -> int:
+    """Return how many steps a run takes in all, if they can be counted."""
+    num_steps = num_warmup + num_samples * thin
+    if num_steps >= 2**30:
+        raise ValueError(f"num_warmup + num_samples * thin must be below 2^30; got {num_steps}")
+    return num_steps
+
+
+def _advance(
+    batch: ChainBatch,
+    states: Any,
+    first_step: int,
+    num_draws: int,
+    thin: int,
+    record: Callable[[Any, Counts], PyTree],
+    report: Callable[[Any, Array], Any],
+) -> tuple[tuple[Any, Counts], PyTree]:
+    """Take `num_draws * thin` steps. Return the last states with the counts, and a record of each draw."""
+
+    def step(carry: tuple[Any, Counts], noise: PyTree) -> tuple[Any, Counts]:
+        states, info = batch.step(noise, carry[0])
+        return states, carry[1].add(info)
+
+    return drive(
+        step,
+        (states, Counts.zeros(batch.size)),
+        lambda t: batch.noise(first_step + t),
+        num_draws * thin,
+        stage_steps=thin,
+        end_stage=lambda carry, t: (carry, record(*carry)),
+        end_block=lambda carry, t: report(carry, first_step + t),
+    )
+
+
+def _record(batch: ChainBatch, keep: Callable[[PyTree], PyTree] | None, states: Any, counts: Counts) -> Kept:
+    def of_one(state: Any) -> Kept:
+        statistics = None if batch.kernel.statistics is None else batch.kernel.statistics(state)
+        return Kept(state.position if keep is None else keep(state.position), _logdensity(state), statistics)
+
+    kept: Kept = batch.each(of_one, states, 0)
+    if kept.statistics is None:
+        return kept
+    return kept._replace(statistics={**kept.statistics, "diverging": counts.times(Status.DIVERGENT)})
+
+
+def chains_of(
+    batch: ChainBatch,
+    states: Any,
+    kept: Kept,
+    early: Counts,
+    counts: Counts,
+    num_steps: int,
+    is_invalid: Array,
+) -> Chains:
+    """The result on one device, from the `counts` of the `num_steps` after warm-up and the `early` ones."""
+    # Warm-up probes far afield, where a sound density may overflow, so that alone does not count.
+    early_status = early.status & ~int(Status.NAN_DENSITY | Status.DIVERGENT | Status.INACCURATE)
+    statuses = counts.status | jnp.where(early_status == int(Status.NOT_FINITE), 0, early_status)
+    if batch.kernel.support is not None:
+        # Among millions of steps, a few reach the last float before a bound by chance.
+        is_rare = counts.times(Status.INACCURATE) < min(4 + num_steps / 2000, num_steps / 2)
+        statuses &= ~flag(is_rare, Status.INACCURATE)
+    statuses = jnp.where(is_invalid, flag(is_invalid, Status.INVALID_START), statuses)
+
+    has_failed = is_fatal(statuses)
+    draws, heights = backend.rarely(jnp.any(has_failed), functools.partial(invalidate, has_failed), kept[:2])
+    statistics = kept.statistics
+    if statistics is not None:  # so far a running count
+        statistics = {**statistics, "diverging": jnp.diff(statistics["diverging"], prepend=0) > 0}
+    acceptance_rate = counts.accepted / float(num_steps * _num_decisions(batch.template))
+    num_nan, num_divergent = (jnp.where(is_invalid, 0, counts.times(bit)) for bit in COUNTED[:2])
+    chains = Chains(draws, heights, acceptance_rate, num_nan, batch.unpack(states), statuses)
+    return replace(chains, num_divergent=num_divergent, statistics=statistics)
 
 
 def _num_decisions(state: Any) -> int:

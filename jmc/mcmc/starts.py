@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from jmc.backend import vmap_in_batches
 from jmc.core.known import surely
 from jmc.core.trees import PyTree
 from jmc.extend.kernel import Kernel, State
@@ -28,7 +29,7 @@ def resume(kernel: Kernel, states: Any, num_chains: int) -> Any:
         )
     if num_chains not in (shape[0], DEFAULT_CHAINS):
         raise ValueError(f"num_chains is {num_chains}, but the state holds {shape[0]} chains")
-    fresh = jax.vmap(kernel.start)(states.position)
+    fresh = vmap_in_batches(kernel.start)(states.position)
     if type(fresh) is not type(states):
         return fresh
     if not isinstance(states, State):
@@ -65,7 +66,7 @@ def begin(kernel: Kernel, position: PyTree, num_chains: int, per_chain: bool | N
         if per_chain and is_vector and not any(surely(_varies, leaf) for leaf in jax.tree.leaves(position)):
             warnings.warn(_SCALAR_CHAINS.format(num_chains), stacklevel=2)
     if per_chain:
-        return jax.vmap(kernel.start)(position)
+        return vmap_in_batches(kernel.start)(position)
     return jax.vmap(lambda: kernel.start(position), axis_size=num_chains)()
 
 

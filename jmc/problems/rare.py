@@ -16,7 +16,7 @@ from jmc.integration.box import integrate
 from jmc.integration.expectations import expectation
 from jmc.integration.quantile import quantile
 from jmc.problems.problem import Values, problem
-from jmc.tempering.rare_event import rare_event
+from jmc.rare.rare_event import rare_event
 
 
 @problem(known=lambda params: {"value": float(special.ndtr(-params["distance"]))}, runs=100)

@@ -1,125 +1,152 @@
-"""Judge whether a sample has missed a mode that scouts can find; and mend islands that have."""
+"""Judge whether a sample has missed a mode that scouts can find, and fill in one that islands have missed."""
 
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.nn import logsumexp
 
 from jmc.backend import key_at, loops
 from jmc.core.status import Status, flag
-from jmc.core.trees import select
-from jmc.mcmc.metric import Metric
-from jmc.tempering.hamiltonian_moves import HamiltonianMoves
-from jmc.tempering.islands import Islands, Population
-from jmc.tempering.pilot import Schedule, log_variance
-from jmc.tempering.scouts import Peak, Scouts, fitted_peak, num_blocks, search
+from jmc.extend import exponential
+from jmc.particles.islands import Islands
+from jmc.streaming.moments import largest
+from jmc.tempering.path import Path
+from jmc.tempering.pilot import Pilot, log_variance
+from jmc.tempering.scouts import Peak, fitted_peak, num_blocks, search
 
-# A mode matters if it has this share of the mass. It is missed if it takes so many particles to tell as much
-# of it as one independent draw would.
-MIN_SHARE, MAX_HANDICAP = 0.01, 50
+# A mode matters if it has this share of the mass.
+MIN_SHARE = 0.01
+# It is missed if it takes so many particles to tell as much of it as one independent draw would.
+MAX_HANDICAP = 50
 # One missed mode suggests rarer ones. The search is then so many times wider, and looks at so many peaks.
 WIDER, MAX_PEAKS = 128, 8
+# The variance of the log-weights of a normal's draws, below which it fits a mode well, and above which badly.
+GOOD_FIT, BAD_FIT = 0.3, 1.0
+# A chain's draws are correlated, so it counts as at most this many particles.
+CHAIN_PARTICLES = 32
+# So many draws weigh a peak that is only to be compared with chains.
+PEAK_DRAWS = 512
 
 
-def is_missed(log_mass: Array, log_inside: Array, log_outside: Array, group_size: int) -> Array:
-    """Whether groups of draws fail a region of known mass, given the logs of the mass that each finds in it.
+def is_missed(mass: Array, inside: Array, outside: Array, group_size: int) -> Array:
+    """Whether groups of draws fail a region of this `mass`, given the mass that each finds `inside` it.
 
-    `log_outside` is what they find elsewhere, on average.
+    `outside` is what they find elsewhere, on average.
     """
-    share = jax.nn.sigmoid(log_mass - log_outside)
-    # That of a lognormal with this median. To go by the groups' own variance would single out lucky runs.
-    variance = jnp.minimum(
-        jnp.expm1(2 * (log_mass - jnp.sort(log_inside)[len(log_inside) // 2])), len(log_inside)
-    )
+    share = mass / (mass + outside)
+    # The relative variance of a lognormal with this mean and median. To go by the groups' own variance would
+    # single out lucky runs.
+    median = jnp.sort(inside)[len(inside) // 2]
+    variance = jnp.minimum((mass / median) ** 2 - 1, len(inside))
     return (share > MIN_SHARE) & (variance * share * group_size > MAX_HANDICAP)
 
 
 def misses_a_mode(
-    key: Array,
-    moves: HamiltonianMoves,
-    schedule: Schedule,
-    draws: Array,
-    log_evidence: Array,
-    num_scouts: int,
+    key: Array, path: Path, pilot: Pilot, draws: Array, log_evidence: Array, num_scouts: int
 ) -> tuple[Array, Array]:
     """Whether `draws`, with axes (coordinate, draw, chain), miss the highest peak; and the cost to tell."""
-    metric, known = schedule.metric, schedule.particles
     search_key, fit_key, draw_key = jax.random.split(key, 3)
-    scouts, searching = search(search_key, moves, metric.factor, known, jnp.int32(num_blocks(num_scouts)))
-    peak, fitting = fitted_peak(fit_key, moves, metric, scouts)
-    log_mass = logsumexp(peak.draws(draw_key, moves, count := 512)[1]) - jnp.log(count)
-    shares = jnp.mean(peak.holds(draws.reshape(len(draws), -1)).reshape(draws.shape[1:]), axis=0, dtype=float)
-    inside, outside = (log_evidence + jnp.log(x) for x in (shares, 1 - jnp.mean(shares)))
-    # A chain's draws are correlated, so it counts as few particles.
-    return is_missed(log_mass, inside, outside, min(draws.shape[1], 32)), searching + fitting + count
+    blocks = jnp.int32(num_blocks(num_scouts))
+    scouts, searching = search(search_key, path, pilot.metric.factor, pilot.particles, blocks)
+    peak, fitting = fitted_peak(fit_key, path, pilot.metric, scouts)
+    log_weights = peak.draws(draw_key, path, PEAK_DRAWS)[1] - log_evidence
+    shift = jnp.maximum(largest(log_weights), 0)
+    mass, unit = jnp.mean(jnp.exp(log_weights - shift)), jnp.exp(-shift)
+    is_inside = peak.holds(draws.reshape(len(draws), -1)).reshape(draws.shape[1:])
+    shares = jnp.mean(is_inside, axis=0, dtype=mass.dtype)
+    group_size = min(draws.shape[1], CHAIN_PARTICLES)
+    has_missed = is_missed(mass, unit * shares, unit * (1 - jnp.mean(shares)), group_size)
+    return has_missed, searching + fitting + PEAK_DRAWS
 
 
-class _Mending(NamedTuple):
-    population: Population
+class Filled(NamedTuple):
+    """Weighted columns, in which importance sampling has replaced the particles of `num_modes` modes."""
+
+    positions: Array
+    log_weights: Array
+    num_modes: Array
+    status: Array
+    evaluations: Array
+
+
+class _Search(NamedTuple):
+    filled: Filled
     scouts: Any
-    number: Array
-    has_mended: Array
+    num_peaks: Array  # how many have been looked at
 
 
-def mended(
+def with_missed_modes(
     key: Array,
-    moves: HamiltonianMoves,
-    metric: Metric,
+    path: Path,
+    pilot: Pilot,
     islands: Islands,
-    population: Population,
+    positions: Array,
+    log_weights: Array,
     num_scouts: int,
-) -> Population:
-    """The islands, with importance sampling in the place of their particles wherever they missed a mode.
+) -> Filled:
+    """The islands' particles, with importance sampling in their place wherever they missed a mode.
 
     The first search looks only at the highest peak, since a mode that is hard to find is narrow, and so high.
     """
-    search_key, fit_key, draw_key, choice_key = jax.random.split(key, 4)
+    search_key, fit_key, fill_key = jax.random.split(key, 3)
 
-    def look(state: _Mending) -> _Mending:
-        old, scouts, number = state[:3]
-        peak, cost = fitted_peak(key_at(fit_key, number), moves, metric, scouts)
-        draws, log_weights = peak.draws(key_at(draw_key, number), moves, old.log_weights.size)
-        log_weights = jnp.where(islands.is_real.ravel(), log_weights - old.offset, -jnp.inf)
-        is_inside = peak.holds(old.particles.position)
-        inside, outside = (jnp.where(x, old.log_weights, -jnp.inf) for x in (is_inside, ~is_inside))
-        log_mass, log_outside = (logsumexp(x) - jnp.log(islands.count) for x in (log_weights, outside))
-        was_missed = is_missed(log_mass, logsumexp(islands.split(inside), axis=0), log_outside, islands.size)
-
-        both = jax.tree.map(
-            lambda *x: jnp.concatenate(x, axis=-1), (old.particles, outside), (draws, log_weights)
-        )
-        particles, equal = islands.resampled(key_at(choice_key, number), both[0], both[1], is_forced=True)
-        # A normal that fits badly leaves out part of the mode. One that a lone scout found may have a twin.
-        is_here = _is_at(peak, scouts)
-        is_doubtful = (log_variance(log_weights) > 1) | ((number > 0) & (jnp.sum(is_here) < 2))
-        status = old.status | flag(was_missed & (is_doubtful | (number >= MAX_PEAKS)), Status.NOT_MIXED)
-        is_better = (number > 0) & (log_variance(log_weights) < 0.3)
-        new = old._replace(particles=particles, log_weights=equal, status=status)
-        new = select(was_missed | is_better, new, old)
-        new = new._replace(evaluations=old.evaluations + (cost + log_weights.size))
+    def look_at_highest(state: _Search) -> _Search:
+        old, scouts, number = state
+        peak, cost = fitted_peak(key_at(fit_key, number), path, pilot.metric, scouts)
+        is_highest = scouts.height == jnp.max(scouts.height)
+        is_here = is_highest | (peak.holds(scouts.position) & (scouts.height > -jnp.inf))
+        # A peak that a lone scout found may have a twin that none did.
+        is_lucky = ((number > 0) & (jnp.sum(is_here) < 2)) | (number >= MAX_PEAKS)
+        new = _filled_in(key_at(fill_key, number), path, islands, old, peak, number > 0, is_lucky)
         scouts = scouts._replace(height=jnp.where(is_here, -jnp.inf, scouts.height))
-        return _Mending(new, scouts, number + 1, was_missed)
+        return _Search(new._replace(evaluations=new.evaluations + cost), scouts, number + 1)
 
-    def one_search(state: _Mending) -> _Mending:
-        is_first, old = state.number == 0, state.population
+    def one_search(state: _Search) -> _Search:
+        is_first = state.num_peaks == 0
         blocks = jnp.where(is_first, 1, WIDER).astype(jnp.int32) * num_blocks(num_scouts)
-        scouts, cost = search(key_at(search_key, state.number), moves, metric.factor, old.particles, blocks)
+        own_key = key_at(search_key, state.num_peaks)
+        scouts, cost = search(own_key, path, pilot.metric.factor, pilot.particles, blocks)
 
-        def goes_on(state: _Mending) -> Array:
-            is_left = jnp.any(state.scouts.height > -jnp.inf) & (state.number <= MAX_PEAKS)
-            return jnp.where(is_first, state.number == 0, is_left)
+        def has_peaks_left(state: _Search) -> Array:
+            is_any_left = jnp.any(state.scouts.height > -jnp.inf) & (state.num_peaks <= MAX_PEAKS)
+            is_unseen = state.num_peaks == jnp.where(is_first, 0, 1)  # each search looks at least once
+            return is_unseen | (~is_first & is_any_left)
 
-        state = state._replace(population=old._replace(evaluations=old.evaluations + cost), scouts=scouts)
-        state = loops.while_loop(goes_on, look, state, turns=1)
-        return state._replace(scouts=None, has_mended=state.has_mended & is_first)
+        filled = state.filled._replace(evaluations=state.filled.evaluations + cost)
+        state = loops.while_loop(has_peaks_left, look_at_highest, _Search(filled, scouts, state[2]), turns=1)
+        return state._replace(scouts=None)
 
-    first = _Mending(population, None, jnp.int32(0), jnp.array(False))
-    last = loops.while_loop(lambda state: (state.number == 0) | state.has_mended, one_search, first, turns=1)
-    return last.population
+    def needs_a_search(state: _Search) -> Array:
+        return (state.num_peaks == 0) | ((state.num_peaks == 1) & (state.filled.num_modes > 0))
+
+    none = jnp.int32(0)
+    first = _Search(Filled(positions, log_weights, none, none, jnp.zeros((), float)), None, none)
+    return loops.while_loop(needs_a_search, one_search, first, turns=1).filled
 
 
-def _is_at(peak: Peak, scouts: Scouts) -> Array:
-    is_highest = scouts.height == jnp.max(scouts.height)
-    return is_highest | (peak.holds(scouts.position) & (scouts.height > -jnp.inf))
+def _filled_in(
+    key: Array, path: Path, islands: Islands, old: Filled, peak: Peak, is_wide: Array, is_lucky: Array
+) -> Filled:
+    """Replace the particles at a peak if they have missed it; or after a wide search, if its normal fits."""
+    draw_key, choice_key = jax.random.split(key)
+    count = len(old.log_weights)
+    points, log_weights = peak.draws(draw_key, path, count)
+    is_inside = peak.holds(old.positions)
+    shift = largest(jnp.maximum(log_weights, old.log_weights))
+    fresh, weights = jnp.exp(log_weights - shift), jnp.exp(old.log_weights - shift)
+    masses, inside, outside = islands.sums(jnp.stack([fresh, weights * is_inside, weights * ~is_inside]))
+    was_missed = is_missed(jnp.mean(masses), inside, jnp.mean(outside), islands.size)
+    misfit = log_variance(log_weights - largest(log_weights))
+    is_replaced = was_missed | (is_wide & (misfit < GOOD_FIT))
+
+    # Each place takes the sum of both weights, and one of both positions in proportion to them.
+    log_totals = jnp.logaddexp(jnp.where(is_inside, -jnp.inf, old.log_weights), log_weights)
+    takes_fresh = log_weights - log_totals > -exponential(choice_key, (count,), log_totals.dtype)
+    return Filled(
+        jnp.where((is_replaced & takes_fresh)[None], points, old.positions),
+        jnp.where(is_replaced, log_totals, old.log_weights),
+        old.num_modes + is_replaced,
+        old.status | flag(was_missed & ((misfit > BAD_FIT) | is_lucky), Status.NOT_MIXED),
+        old.evaluations + count,
+    )

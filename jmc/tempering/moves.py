@@ -1,127 +1,140 @@
-"""What a sequence of targets asks of its moves, and the tuning that all kinds of move share.
+"""Moving all particles by a tempered kernel.
 
-A level is a number that picks one of the targets, such as an inverse temperature. A particle's score is all
-that the levels ask about it, such as its log-likelihood. Arrays have the axis of particles last.
+A tempered kernel is a `Kernel` whose positions are `Particle`s, and whose `scale` is the `Settings`, which hold
+the inverse temperature. So one kernel serves the whole path. Its `start` takes a pair of both, and its `goal`
+and its acceptance rates are dicts, with an entry for each of the step sizes.
 """
 
-from typing import Any, NamedTuple, Protocol
+import dataclasses
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.special import ndtri
 
-from jmc.core.status import Status, flag, union
+from jmc import backend
+from jmc.backend import key_at
+from jmc.core.status import Status
 from jmc.core.trees import PyTree
-from jmc.mcmc.metric import Metric, Secants
+from jmc.execution.driver import drive_in_turns
+from jmc.extend import Kernel, State
+from jmc.tempering.path import Particle, Path
 
-# A metric is stored for every level, so it is a matrix only up to this many coordinates.
-MAX_DENSE = 64
-
-
-class Particles(NamedTuple):
-    """Positions in the coordinates of their moves, their scores, and whatever else the moves know of them."""
-
-    position: PyTree
-    score: Array
-    cache: PyTree = None
+# The name of the step size that multiplies the metric. A Gibbs sweep has no metric, and names its blocks.
+WHOLE = ""
 
 
 class Settings(NamedTuple):
-    """How to move at one level; or, with a last axis, each particle at its own. What is not tuned is None."""
+    """How to move at one inverse temperature; or, with a last axis, each particle at its own.
 
-    metric: Any = None
-    step_size: Any = None
-    length: Any = None
+    Attributes:
+        metric: L, for which x = L y whitens the target; None if the kernel has no use for it.
+        step_sizes: One for each of the kernel's goals.
+        substeps: How many evaluations a step takes, as a trajectory takes leapfrog steps. Particles that move
+            together share it, so it never has a last axis.
+    """
 
-    def fixed(self) -> "Settings":
-        """Without what only further tuning would need."""
-        return self if self.metric is None else self._replace(metric=Metric(self.metric.factor, None, None))  # type: ignore[arg-type]
-
-    @property
-    def learns_metric(self) -> bool:
-        """Whether the moves are to report what would improve the metric."""
-        return self.metric is not None and self.metric.inverse is not None
+    beta: Array
+    metric: Any
+    step_sizes: dict[str, Array]
+    substeps: Array
 
 
 class Report(NamedTuple):
-    """What some moves found out.
+    """What some steps found out.
 
     Attributes:
         status: Each particle's flags.
         is_accepted: Whether its last proposal was accepted.
-        evaluations: How often the score was computed for one particle.
-        sums: What tuning needs, summed over the particles and the moves.
+        acceptance: For each step size, each particle's mean acceptance rate.
+        evaluations: How often the likelihood was computed for one particle.
     """
 
     status: Array
     is_accepted: Array
+    acceptance: dict[str, Array]
     evaluations: Array
-    sums: PyTree
 
 
-class Moves(Protocol):
-    """Markov kernels, one for each level, that leave its target as it is."""
+@dataclasses.dataclass(frozen=True)
+class Mover:
+    """A path with its tempered kernel.
 
-    @property
-    def turn_steps(self) -> int:
-        """How many steps make a turn, after which an accelerator learns whether to take another."""
+    Attributes:
+        turn_steps: How many steps make a turn, after which an accelerator learns whether to take another.
+    """
+
+    path: Path
+    kernel: Kernel
+    turn_steps: int
 
     @property
     def max_turns(self) -> int:
-        """The most turns that one stage may take."""
+        """Enough for 32 dear steps, or for cheap ones that change one coordinate to try each 32 times."""
+        return 32 if self.turn_steps == 1 else max(32, 32 * self.path.dimension // self.turn_steps)
 
-    def draw(self, key: Array, count: int) -> Particles:
-        """Independent draws from the first target."""
+    def turns_for(self, num_steps: int) -> int:
+        """How many turns hold so many steps."""
+        return -(-num_steps // self.turn_steps)
 
-    def positions(self, particles: Particles) -> PyTree:
-        """Their positions as the user knows them, with the axis of particles first."""
+    def move(
+        self, key: Array, particles: Particle, settings: Settings, turns: Array
+    ) -> tuple[Particle, Report]:
+        """Take so many turns with every particle."""
+        kernel, count, axis = self.kernel, len(particles.loglikelihood), self.kernel.chain_axis
+        own: Any = -1 if settings.beta.ndim else None
+        settings_axes = Settings(own, own, own, None)  # type: ignore[arg-type]
 
-    def is_saturated(self, particles: Particles) -> Array:
-        """Which of them have rounded to the last float before a bound."""
+        def start(particle: Particle, settings: Settings) -> State:
+            return kernel.start((particle, settings))._replace(scale=None)
 
-    def first_settings(self, particles: Particles) -> Settings:
-        """A guess from draws of the first target."""
+        def move(noise: PyTree, state: State, settings: Settings) -> Any:
+            moved, info = kernel.move(noise, state._replace(scale=settings))
+            return moved._replace(scale=None), info
 
-    def advance(
-        self, key: Array, particles: Particles, level: Array, settings: Settings, turns: Array
-    ) -> tuple[Particles, Report]:
-        """Move every particle. With a `level` for each, the `settings` have a last axis too."""
+        move_all = backend.vmap_in_batches(
+            backend.unroll_short_sums(move), (-1, axis, settings_axes), (axis, 0)
+        )
 
-    def adapted(self, settings: Settings, sums: PyTree, particles: Particles) -> tuple[Settings, Array]:
-        """Better settings, and whether the present ones were nearly right."""
+        def step(carry: tuple[State, Report], noise: PyTree) -> tuple[State, Report]:
+            states, info = move_all(noise, carry[0], settings)
+            report = carry[1]
+            acceptance = jax.tree.map(_added, report.acceptance, info.acceptance_rate)
+            return states, Report(
+                report.status | info.status, info.is_accepted, acceptance, report.evaluations
+            )
+
+        states = backend.vmap_in_batches(start, (-1, settings_axes), axis)(particles, settings)
+        example = jax.tree.map(lambda leaf: jnp.take(leaf, 0, axis), states)
+        num_steps = turns * self.turn_steps
+        zeros = jax.tree.map(lambda _: jnp.zeros(count, self.path.dtype), settings.step_sizes)
+        evaluations = (num_steps * settings.substeps).astype(float)
+        blank = Report(jnp.zeros(count, jnp.int32), jnp.zeros(count, bool), zeros, evaluations)
+        states, report = drive_in_turns(
+            step,
+            (states, blank),
+            lambda t: kernel.noise(key_at(key, t), example, count),
+            turns,
+            self.turn_steps,
+        )
+
+        moved, evaluations = backend.vmap_in_batches(self._finished, (axis, None), -1)(states, evaluations)
+        # A divergence is only a rejection here, since the pilot checks that the moves mix.
+        status = jnp.where(particles.loglikelihood > -jnp.inf, report.status & ~int(Status.DIVERGENT), 0)
+        acceptance = jax.tree.map(lambda total: total / num_steps.astype(total.dtype), report.acceptance)
+        return moved, Report(status, report.is_accepted, acceptance, jnp.max(evaluations))
+
+    def _finished(self, state: State, evaluations: Array) -> tuple[Particle, Array]:
+        """One state's particle, with its likelihood, and all the evaluations that it has taken."""
+        particle: Particle = state.position
+        if self.kernel.num_evaluations is not None:
+            evaluations = self.kernel.num_evaluations(state).astype(evaluations.dtype)
+        if particle.loglikelihood is not None:
+            return particle, evaluations
+        loglikelihood = self.path.loglikelihood(particle.position)
+        loglikelihood = jnp.where(jnp.isnan(loglikelihood), -jnp.inf, loglikelihood)
+        return Particle(particle.position, loglikelihood), evaluations + 2  # this one, and that of `start`
 
 
-def screened(particles: Particles) -> tuple[Particles, Array]:
-    """Fresh draws with -inf for a score that is NaN or +inf, and the flags of those faults."""
-    score = particles.score
-    faults = flag(jnp.isnan(score), Status.NAN_DENSITY) | flag(score == jnp.inf, Status.NOT_FINITE)
-    return particles._replace(score=jnp.where(score < jnp.inf, score, -jnp.inf)), union(faults)
-
-
-def step_factor(acceptance: Array, goal: float) -> Array:
-    """By how much to lengthen a step, if the acceptance rate is 2 Phi(-c step^k).
-
-    k is 1 for a random walk, and 2 or 3 for moves with gradients, which aim at rates above a half.
-    """
-    ratio = ndtri(jnp.asarray(goal / 2, acceptance.dtype)) / ndtri(jnp.clip(acceptance, 1e-6, 0.995) / 2)
-    return jnp.where(acceptance < 0.01, 0.15, jnp.minimum(ratio ** (1 if goal < 0.5 else 0.4), 5))
-
-
-def is_near_one(factor: Array) -> Array:
-    """Whether a step was about as long as it should be."""
-    return (factor > 0.55) & (factor < 2)
-
-
-def first_metric(points: Array) -> Metric:
-    """Each coordinate's width, from the geometric mean of differences, which no long tail inflates."""
-    gaps = abs(points - jnp.roll(points, len(points.T) // 2 - 1, axis=1))
-    widths = 1.3 * jnp.exp(jnp.mean(jnp.log(gaps), axis=1, where=(gaps > 0) & (gaps < jnp.inf)))
-    return Metric.of(jnp.where(widths > 0, widths, 1), 1 < len(points) <= MAX_DENSE)
-
-
-def refitted(metric: Metric, secants: Secants, points: Array) -> Metric:
-    """The metric after some moves. The particles' spread, which may span many modes, only bounds it."""
-    fitted = metric.fitted(secants, 0.2)
-    spread = jnp.std((points - points[:, :1]) / metric.widths[:, None], axis=1)
-    widest = metric.widths * jnp.maximum(jnp.nan_to_num(2 * spread, nan=1), 0.5)
-    return fitted.scaled(jnp.minimum(widest / fitted.widths, 1))
+def _added(total: Array, term: Array) -> Array:
+    return total + term.astype(total.dtype)

@@ -1,5 +1,6 @@
 """Non-reversible parallel tempering, with the evidence by stepping stones."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, ClassVar, cast
@@ -9,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.sharding import Mesh
 
-from jmc.autodiff.rules import detached, expecting_derivatives, straight_through
+from jmc.autodiff.rules import detached, straight_through
 from jmc.core.arguments import check_size
 from jmc.core.results import Estimate, count_array
 from jmc.core.status import Status, flag, is_fatal
@@ -19,16 +20,21 @@ from jmc.distributions.adapter import DistributionLike
 from jmc.execution.compilation import sampler
 from jmc.importance.evaluation import refuse_moving_support
 from jmc.mcmc import mixing, sampling
+from jmc.mcmc.batch import on_devices
 from jmc.mcmc.chains import Chains
+from jmc.particles import jackknife
 from jmc.streaming.means import make_estimate, rounding
-from jmc.tempering.hamiltonian_moves import HamiltonianMoves
 from jmc.tempering.ladder import Ladder, Rungs, ladder_kernel
+from jmc.tempering.ladder_run import first_places, run_ladders
 from jmc.tempering.missed_modes import misses_a_mode
-from jmc.tempering.moves import Moves
-from jmc.tempering.path import Tempering, kernel_moves
-from jmc.tempering.pilot import pilot
+from jmc.tempering.path import Path
+from jmc.tempering.pilot import alive_first, pilot, pilot_size
+from jmc.tempering.tempered_kernel import Given, mover_for, tempered_kernel
 
-PILOT_DRAWS = 2048
+# The pilot and the ladders start from those of so many draws of the prior whose likelihood is not 0.
+FIRST_DRAWS = 2048
+# About so many draws of each chain are compared with the peak that scouts find.
+COMPARED_DRAWS = 128
 # Ladders need so many round trips each on average, in warm-up and after it; and so many in all.
 MIN_EARLY_TRIPS, MIN_TRIPS, MIN_TOTAL_TRIPS = 1, 2, 30
 
@@ -111,10 +117,21 @@ def parallel_tempering(
     Syed, Bouchard-Cote, Deligiannidis and Doucet (2022), Non-reversible parallel tempering; Xie, Lewis, Fan,
     Kuo and Chen (2011) for stepping stones.
     """
-    moves = kernel_moves(kernel_fn, loglikelihood_fn, prior)
-    sizes = {"num_samples": num_samples, "num_chains": num_chains, "num_warmup": num_warmup, "thin": thin}
-    options = num_temperatures, num_moves, num_scouts
-    return _parallel_tempering(key, loglikelihood_fn, prior, moves, sizes, *options, mesh=mesh)
+    given = tempered_kernel(kernel_fn, loglikelihood_fn, prior)
+    return _parallel_tempering(
+        key,
+        loglikelihood_fn,
+        prior,
+        given,
+        num_samples=check_size("num_samples", num_samples),
+        num_chains=check_size("num_chains", num_chains),
+        num_temperatures=num_temperatures,
+        num_warmup=check_size("num_warmup", num_warmup, minimum=0),
+        thin=check_size("thin", thin),
+        mesh=mesh,
+        num_moves=num_moves,
+        num_scouts=check_size("num_scouts", num_scouts, minimum=0),
+    )
 
 
 @sampler
@@ -122,39 +139,58 @@ def _parallel_tempering(
     key: Array,
     loglikelihood_fn: Callable[[PyTree], Any],
     prior: DistributionLike,
-    given: Moves | None,
-    sizes: dict[str, Any],
+    given: Given | None,
+    *,
+    num_samples: int,
+    num_chains: int,
     num_temperatures: int | None,
+    num_warmup: int,
+    thin: int,
+    mesh: Mesh | None,
     num_moves: int | None,
     num_scouts: int,
-    mesh: Mesh | None,
 ) -> TemperedChains:
-    path = Tempering.of(loglikelihood_fn, prior)
-    moves, (pilot_key, scout_key, key) = given or path.hamiltonian_moves(), jax.random.split(key, 3)
-    num_samples, thin = (check_size(name, sizes[name]) for name in ("num_samples", "thin"))
-    num_scouts = check_size("num_scouts", num_scouts, minimum=0)
-    dimension = sum(leaf.size for leaf in jax.tree.leaves(adapter.draw_type(prior)))
-    size = min(max(round(8 * math.sqrt(dimension)), 16), 48) if num_temperatures is None else num_temperatures
-    size = check_size("num_temperatures", size, minimum=2)
-    turns = None if num_moves is None else -(-check_size("num_moves", num_moves) // moves.turn_steps)
+    sampling.check_num_steps(num_warmup, num_samples, thin)
+    mover = mover_for(Path.of(loglikelihood_fn, prior), given)
+    path = mover.path
+    if num_temperatures is None:
+        num_temperatures = min(max(round(8 * math.sqrt(path.dimension)), 16), 48)
+    size = check_size("num_temperatures", num_temperatures, minimum=2)
+    given_turns = None if num_moves is None else mover.turns_for(check_size("num_moves", num_moves))
+    draw_key, pilot_key, ladder_key, scout_key = jax.random.split(key, 4)
 
     def run() -> TemperedChains:
-        with expecting_derivatives(False):
-            schedule = pilot(pilot_key, path, moves, PILOT_DRAWS)
-            # A particle is moved at every rung that it passes, so half of a stage's moves are enough.
-            count = turns or jnp.ceil(schedule.mean(schedule.knots.turns.astype(float)) / 2)
-            kernel = ladder_kernel(path, moves, schedule, size, jnp.asarray(count, jnp.int32))
-            start = first_of(moves.positions(schedule.particles))
-            chains = sampling.sample(key, kernel, start, mesh=mesh, per_chain=False, **sizes)
-        status = schedule.status & ~int(Status.BUDGET_EXHAUSTED) | adapter.status_of(prior)
-        is_saturated = jnp.any(jax.vmap(moves.is_saturated)(chains.state.cache.particles)[:, -1])
-        status |= flag(is_saturated, Status.INACCURATE)
-        cost = schedule.evaluations + jnp.sum(chains.state.cache.evaluations.value)
-        if isinstance(moves, HamiltonianMoves) and num_scouts:
-            some = jax.tree.map(lambda leaf: leaf[:, :: max(num_samples // 128, 1)], chains._samples)
-            points = jax.vmap(jax.vmap(moves.free, 0, -1), 0, -1)(some)
+        draws, status = path.draw(draw_key, FIRST_DRAWS)
+        num_piloted = pilot_size(FIRST_DRAWS)
+        alive, _ = alive_first(draws, num_piloted + size * num_chains)
+        found = pilot(pilot_key, mover, jax.tree.map(lambda leaf: leaf[..., :num_piloted], alive))
+        schedule = found.schedule
+
+        # A particle is moved at every rung that it passes, so half of a stage's moves are enough.
+        turns = given_turns or jnp.ceil(schedule.mean(lambda knot: knot.turns) / 2)
+        kernel = ladder_kernel(mover, jnp.asarray(turns, jnp.int32))
+        starts = jax.tree.map(lambda x: x[..., num_piloted:].reshape(*x.shape[:-1], size, num_chains), alive)
+        typical = jnp.full(size - 1, found.particles.loglikelihood[0])
+        rungs = Rungs.at(schedule, first_places(size, num_warmup, path.dtype), typical)
+        states = jax.vmap(lambda particles: kernel.start((particles, rungs)), -1)(starts)
+        run_share = functools.partial(
+            run_ladders, schedule=schedule, num_warmup=num_warmup, num_samples=num_samples, thin=thin
+        )
+        chains, early_trips = on_devices(run_share, kernel, ladder_key, states, mesh)
+
+        ladders: Ladder = chains.state.cache
+        coldest = jax.tree.map(lambda leaf: leaf[..., -1], ladders.particles.position)
+        status |= (found.status & ~int(Status.BUDGET_EXHAUSTED)) | adapter.status_of(prior)
+        status |= flag(jnp.any(jax.vmap(path.is_saturated)(coldest)), Status.INACCURATE)
+        status |= flag(_has_few_trips(ladders.round_trips, early_trips), Status.NOT_MIXED)
+        cost = FIRST_DRAWS + found.evaluations + jnp.sum(ladders.evaluations.value)
+        if path.coordinates is not None and num_scouts:
+            some = jax.tree.map(
+                lambda leaf: leaf[:, :: max(num_samples // COMPARED_DRAWS, 1)], chains._samples
+            )
+            points = jax.vmap(jax.vmap(path.coordinates.free, 0, -1), 0, -1)(some)
             log_evidence = _stepping_stones(chains, num_samples * thin).value
-            is_missed, searching = misses_a_mode(scout_key, moves, schedule, points, log_evidence, num_scouts)
+            is_missed, searching = misses_a_mode(scout_key, path, found, points, log_evidence, num_scouts)
             status, cost = status | flag(is_missed, Status.NOT_MIXED), cost + searching
         return _summarised(replace(chains, num_evaluations=cost), num_samples * thin, status)
 
@@ -169,22 +205,25 @@ def _parallel_tempering(
     return replace(chains, log_evidence=replace(evidence, value=value))
 
 
+def _has_few_trips(trips: Array, early_trips: Array) -> Array:
+    total, early_total = jnp.sum(jnp.stack([trips, early_trips]), axis=1)
+    return (total < max(MIN_TRIPS * len(trips), MIN_TOTAL_TRIPS)) | (
+        early_total < MIN_EARLY_TRIPS * len(trips)
+    )
+
+
 def _summarised(chains: Chains, num_scans: int, status: Array) -> TemperedChains:
-    """The chains with what their ladders have counted, and the flags that it earns."""
+    """The chains with these flags, and with what their ladders have counted."""
     ladders: Ladder = chains.state.cache
-    _, rejections, tries = ladders.tallies.sums.value.sum(axis=0)
-    trips = ladders.tallies.round_trips
-    is_few = (jnp.mean(trips, dtype=float) < MIN_TRIPS) | (jnp.sum(trips) < MIN_TOTAL_TRIPS)
-    status |= flag(is_few | (jnp.mean(ladders.early_trips, dtype=float) < MIN_EARLY_TRIPS), Status.NOT_MIXED)
+    _, rejections, tries = ladders.sums.value.sum(axis=0)
     statuses = vars(chains)["status"] | status
-    statuses &= ~flag(status & int(Status.ZERO_WEIGHTS) != 0, Status.INVALID_START)
     draws, heights = invalidate(is_fatal(statuses), (chains._samples, chains._logdensity))
     chains = replace(chains, status=statuses, _samples=draws, _logdensity=heights)
     return replace(
         object.__new__(TemperedChains),
         **vars(chains),
         log_evidence=_stepping_stones(chains, num_scans),
-        round_trips=trips,
+        round_trips=ladders.round_trips,
         inverse_temperatures=chains.state.scale.betas[0],
         swap_rejection_rates=rejections / tries,
     )
@@ -193,13 +232,12 @@ def _summarised(chains: Chains, num_scans: int, status: Array) -> TemperedChains
 def _stepping_stones(chains: Chains, num_scans: int) -> Estimate:
     """log Z from each ladder's mean weight for each pair of rungs, with the jackknife's error."""
     rungs: Rungs = first_of(chains.state.scale)
-    ratios = chains.state.cache.tallies.sums.value[:, 0] / num_scans
+    ratios = chains.state.cache.sums.value[:, 0] / num_scans
     status = chains.status | mixing.flags_of_any(chains._logdensity.reshape(-1, 1), len(ratios))
     count, pooled = len(ratios), ratios.mean(axis=0)
     terms = jnp.log(pooled) + jnp.diff(rungs.betas) * rungs.typical
-    without = jnp.sum(jnp.log1p((1 - ratios / pooled[None]) / max(count - 1, 1)), axis=1)
-    stderr = jnp.std(without) * math.sqrt(count - 1) if count > 1 else jnp.nan
-    stderr = jnp.hypot(stderr, rounding(jnp.sum(abs(terms))))
+    changes = jnp.sum(jackknife.leave_one_out_of_log(ratios.T, jnp.ones(count, ratios.dtype)), axis=0)
+    stderr = jnp.hypot(jackknife.standard_error(changes), rounding(jnp.sum(abs(terms))))
     return make_estimate(
         jnp.sum(terms)[None],
         stderr[None],

@@ -1,201 +1,209 @@
-"""A small run that chooses the levels, the moves' settings and how many moves each level needs.
+"""A small run that chooses the inverse temperatures, the kernel's settings, and how many moves each needs.
 
 Its particles are thrown away. All that depends on them is then fixed, so that the main run is unbiased.
 """
 
-from typing import Any, NamedTuple, Protocol
+import math
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jmc.backend import key_at, loops
-from jmc.core.status import Status, flag, union
-from jmc.core.trees import PyTree
-from jmc.execution.driver import drive
-from jmc.importance.resampling import resample_indices
-from jmc.streaming.moments import largest, nonzero
-from jmc.tempering.moves import Moves, Particles, Settings, screened
+from jmc.core.bisection import bisect
+from jmc.core.status import Status, flag
+from jmc.particles.feynman_kac import FeynmanKac, Population, always, run
+from jmc.particles.islands import Islands, take
+from jmc.streaming.moments import largest
+from jmc.tempering.moves import Mover, Settings
+from jmc.tempering.path import Particle, log_increments
+from jmc.tempering.schedule import MAX_KNOTS, Knot, Schedule
+from jmc.tempering.tuning import Tuner
 
-MAX_KNOTS = 400
-# A stage's moves leave this much correlation in the weights. More would waste stages, and less, moves.
+# The pilot has an eighth of the draws that it is given, but between these numbers.
+MIN_PARTICLES, MAX_PARTICLES = 128, 1024
+# Its steps in beta give the log-weights this variance, which leaves an ESS of 70%.
+STEP_VARIANCE = 0.35
+# A stage's moves should leave this much correlation in the weights. More would waste stages, and less, moves.
 MEMORY = 0.55
-# A level is held, for at most so many rounds, while its moves are ill-tuned or leave more than this.
+# A beta is held, for at most so many rounds, while its moves are ill tuned or leave more than `MAX_MEMORY`.
 MAX_MEMORY, MAX_ROUNDS = 0.85, 10
+# Moves that leave more than this, at the most turns, do not mix.
+STUCK_MEMORY = 0.95
 
 
-class Path(Protocol):
-    """A sequence of targets, from the level `first` to the level `last`."""
-
-    @property
-    def first(self) -> Array:
-        """The level of the distribution that can be drawn from."""
-
-    @property
-    def last(self) -> Array:
-        """That of the target."""
-
-    def log_ratio(self, scores: Array, old: Array, new: Array) -> Array:
-        """The log of the new level's density over the old one's."""
-
-    def next_level(self, scores: Array, level: Array) -> Array:
-        """One that the particles at `level` can be reweighted to. It may lie beyond the last."""
-
-
-class Knot(NamedTuple):
-    """What the pilot found at one level; or at all, along a first axis.
+class Pilot(NamedTuple):
+    """What a pilot run found.
 
     Attributes:
-        barrier: The sum, over the levels so far, of the standard deviations of the log-weights.
-        turns: How many turns of moves a stage needs.
-        memory: The correlation that they leave.
-        time: The weights' autocorrelation time, in stages.
+        evaluations: How many times its moves computed the likelihood.
+        metric: The last `Metric`, if the kernel has one.
+        particles: Its last particles, which are from the posterior.
     """
 
-    level: Array
-    barrier: Array
-    settings: Settings
-    turns: Array
-    memory: Array
-    time: Array
-
-
-class Schedule(NamedTuple):
-    """A pilot's `knots` up to the index `end`, with its flags and cost, and its last particles and metric."""
-
-    knots: Knot
-    end: Array
+    schedule: Schedule
     status: Array
     evaluations: Array
-    particles: Particles
     metric: Any
-
-    @property
-    def barrier(self) -> Array:
-        """That of the whole path."""
-        return self.knots.barrier[self.end]
-
-    def mean(self, values: Array) -> Array:
-        """The mean of a value for each knot."""
-        return jnp.mean(values, where=jnp.arange(len(values)) <= self.end)
-
-    def knot(self, index: Array) -> Knot:
-        """One of them."""
-        found: Knot = jax.tree.map(lambda leaf: leaf[jnp.minimum(index, self.end)], self.knots)
-        return found
-
-    def at(self, share: Array) -> Knot:
-        """The level at this share of the barrier, with the settings of the next knot, which are the safer."""
-        barriers, place = self.knots.barrier, share * self.barrier
-        index = jnp.sum((barriers < place) & (jnp.arange(len(barriers)) < self.end), dtype=jnp.int32)
-        low, high = self.knot(jnp.maximum(index - 1, 0)), self.knot(index)
-        fraction = (place - low.barrier) / nonzero(high.barrier - low.barrier)
-        level = low.level + fraction.astype(low.level.dtype) * (high.level - low.level)
-        return high._replace(level=jnp.where(share < 1, level, self.knots.level[self.end]))
+    particles: Particle
 
 
 class _Round(NamedTuple):
+    """What passes from round to round.
+
+    Attributes:
+        tuner: Its settings hold the beta of the next round.
+        index: The index of that beta's knot.
+        barrier: The barrier up to it.
+        gap: By how much it is above the last round's beta.
+        held: For how many rounds it has been held.
+    """
+
     schedule: Schedule
-    settings: Settings
+    tuner: Tuner
     log_turns: Array
-    level: Array  # of the next round
-    number: Array
-    held: Array  # for how many rounds the level has been held
-    goes_on: Array
+    index: Array
+    barrier: Array
+    gap: Array
+    held: Array
+    status: Array
+    evaluations: Array
 
 
-def pilot(key: Array, path: Path, moves: Moves, num_draws: int, max_knots: int = MAX_KNOTS) -> Schedule:
-    """Follow the path with few particles, which are chosen from `num_draws` that have a finite score."""
-    size = min(max(num_draws // 8, 128), 1024)
-    draw_key, first_key, choice_key, move_key = jax.random.split(key, 4)
-    draws, status = screened(moves.draw(draw_key, num_draws := max(num_draws, size)))
-    is_alive = draws.score > -jnp.inf
-    status |= flag(~jnp.any(is_alive), Status.ZERO_WEIGHTS)
-    particles = resampled(first_key, draws, jnp.where(is_alive, 0.0, -jnp.inf), size)
-    settings, dtype = moves.first_settings(particles), particles.score.dtype
+def alive_first(draws: Particle, count: int) -> tuple[Particle, Array]:
+    """`count` of the draws whose likelihood is not 0, in turn and again if they are few; and their number."""
+    is_dead = draws.loglikelihood == -jnp.inf
+    num_alive = jnp.sum(~is_dead, dtype=jnp.int32)
+    order = jnp.argsort(is_dead, stable=True)
+    return take(draws, order[jnp.arange(count, dtype=jnp.int32) % jnp.maximum(num_alive, 1)]), num_alive
 
-    def one_round(state: _Round) -> _Round:
-        schedule, level, settings = state.schedule, state.level, state.settings
-        last = schedule.knot(schedule.end)
-        log_weights = path.log_ratio(schedule.particles.score, last.level, level)
-        particles = resampled(key_at(choice_key, state.number), schedule.particles, log_weights, size)
-        turns = jnp.round(jnp.exp(state.log_turns)).astype(jnp.int32)
 
-        def half(carry: PyTree, t: Array) -> PyTree:
-            own_key = key_at(move_key, 2 * state.number + t)
-            moved, report = moves.advance(own_key, carry[0], level, settings, turns)
-            totals = jax.tree.map(jnp.add, carry[1], (report.sums, report.evaluations))
-            return moved, totals, carry[0].score
+def pilot_size(num_draws: int) -> int:
+    """How many particles the pilot of a run with so many should have."""
+    return min(max(num_draws // 8, MIN_PARTICLES), MAX_PARTICLES)
 
-        report = jax.eval_shape(
-            lambda: moves.advance(jax.random.key(0), particles, level, settings, turns)[1]
+
+def pilot(key: Array, mover: Mover, particles: Particle) -> Pilot:
+    """Follow the path with these draws from the prior, none of whose likelihoods is 0 unless all are."""
+    size, dtype = len(particles.loglikelihood), mover.path.dtype
+
+    def start(key: Array, count: int) -> tuple[Particle, Array, _Round]:
+        tuner, zero, none = Tuner.start(mover, particles), jnp.zeros((), dtype), jnp.int32(0)
+        schedule = Schedule.of(Knot(tuner.settings, zero, none, zero))
+        status = flag(particles.loglikelihood[0] == -jnp.inf, Status.ZERO_WEIGHTS)
+        first = _Round(schedule, tuner, zero, none, zero, zero, none, status, jnp.zeros((), float))
+        return particles, jnp.zeros(size, dtype), first
+
+    def propagate(key: Array, population: Population) -> tuple[Particle, _Round]:
+        now: _Round = population.shared
+        settings, turns = now.tuner.settings, _whole(now.log_turns)
+        moved, loglikelihoods, acceptance, evaluations = _two_stages(
+            key, mover, population.particles, settings, turns
         )
-        zeros = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), (report.sums, report.evaluations))
-        (moved, (sums, evaluations), middle), _ = drive(
-            half, (particles, zeros, particles.score), lambda t: t, 2
+        tuner, is_tuned = now.tuner.update(mover, population.particles, moved, acceptance)
+        gap = _gentle_gap(moved.loglikelihood)
+        memory, time = _memory(log_increments(loglikelihoods, gap))
+
+        log_turns = jnp.where(is_tuned, _log_turns_for(memory, now.log_turns, mover.max_turns), now.log_turns)
+        schedule = now.schedule.ending_with(
+            now.index, Knot(tuner.settings, now.barrier, _whole(log_turns), time)
         )
+        is_at_limit = turns >= mover.max_turns
+        is_settled = (is_tuned & ((memory <= MAX_MEMORY) | is_at_limit)) | (now.held >= MAX_ROUNDS)
+        is_stuck = is_settled & is_at_limit & (memory > STUCK_MEMORY)
 
-        settings, is_tuned = moves.adapted(settings, sums, moved)
-        ahead = path.next_level(moved.score, level)
-        scores = jnp.stack([particles.score, middle, moved.score])
-        memory, time = _memory(path.log_ratio(scores, level, ahead))
-        change = jnp.log(jnp.log(MEMORY) / jnp.log(jnp.clip(memory, 0.1, 0.95))).astype(dtype)
-        change = jnp.where(is_tuned, change * jnp.where(memory > MAX_MEMORY, 0.6, 0.4), 0)
-        log_turns = jnp.clip(state.log_turns + change, 0, jnp.log(moves.max_turns).astype(dtype))
-        is_settled = is_tuned & ((memory <= MAX_MEMORY) | (turns >= moves.max_turns))
-        is_settled |= state.held >= MAX_ROUNDS
-
-        is_new = level > last.level
-        end, spread = schedule.end + is_new, jnp.sqrt(jnp.maximum(log_variance(log_weights), 1e-6))
-        turns = jnp.round(jnp.exp(log_turns)).astype(jnp.int32)
-        knot = Knot(level, last.barrier + jnp.where(is_new, spread, 0), settings.fixed(), turns, memory, time)
-        knots = jax.tree.map(lambda column, x: column.at[end].set(x), schedule.knots, knot)
-        is_full = end + 2 >= max_knots
-        status = schedule.status | flag(is_settled & is_full & (ahead < path.last), Status.BUDGET_EXHAUSTED)
-        ahead = jnp.where(is_full | ~(ahead > level), path.last, jnp.minimum(ahead, path.last))
-        evaluations = schedule.evaluations + evaluations.astype(float) * size
-        return _Round(
-            Schedule(knots, end, status, evaluations, moved, settings.metric),
-            settings,
+        # The last knot that there is room for must be at 1, and so must one that rounding leaves no higher.
+        beta, ahead = settings.beta, settings.beta + gap
+        is_full = now.index + 2 >= MAX_KNOTS
+        is_cut_short = is_settled & is_full & (ahead < 1)
+        ahead = jnp.where(is_full | ~(ahead > beta), 1, jnp.minimum(ahead, 1))
+        ahead = jnp.where(is_settled, ahead, beta)
+        variance = log_variance(
+            log_increments(moved.loglikelihood - largest(moved.loglikelihood), ahead - beta)
+        )
+        return moved, _Round(
+            schedule,
+            tuner._replace(settings=tuner.settings._replace(beta=ahead)),
             log_turns,
-            level=jnp.where(is_settled, ahead, level),
-            number=state.number + 1,
-            held=jnp.where(is_settled, 0, state.held + 1),
-            goes_on=~is_settled | (level < path.last),
+            index=now.index + is_settled,
+            barrier=now.barrier + jnp.where(is_settled, jnp.sqrt(jnp.maximum(variance, 1e-6)), 0),
+            gap=ahead - beta,
+            held=jnp.where(is_settled, 0, now.held + 1),
+            status=now.status
+            | flag(is_stuck, Status.NOT_MIXED)
+            | flag(is_cut_short, Status.BUDGET_EXHAUSTED),
+            evaluations=now.evaluations + evaluations * size,
         )
 
-    zero, none = jnp.zeros((), dtype), jnp.zeros((), jnp.int32)
-    knot = Knot(path.first, zero, settings.fixed(), none, zero, zero)
-    knots = jax.tree.map(lambda x: jnp.broadcast_to(x, (max_knots, *x.shape)), knot)
-    schedule = Schedule(knots, none, status, jnp.asarray(num_draws, float), particles, settings.metric)
-    state = _Round(schedule, settings, zero, path.first, none, none, jnp.any(is_alive))
-    schedule = loops.while_loop(lambda state: state.goes_on, one_round, state, turns=32).schedule
-    is_stuck = (schedule.knots.memory > 0.95) & (schedule.knots.turns >= moves.max_turns)
-    return schedule._replace(status=schedule.status | union(flag(is_stuck, Status.NOT_MIXED)))
+    def weigh(population: Population) -> Array:
+        return log_increments(population.particles.loglikelihood, population.shared.gap)
+
+    def goes_on(population: Population) -> Array:
+        now: _Round = population.shared
+        has_ended = (population.step > 0) & (now.held == 0) & (now.gap == 0)
+        return ~has_ended & (now.status & int(Status.ZERO_WEIGHTS) == 0)
+
+    model = FeynmanKac(start, propagate, weigh, resamples=always, goes_on=goes_on)
+    last, _ = run(key, model, Islands(size, 1), MAX_KNOTS * (MAX_ROUNDS + 1))
+    found: _Round = last.shared
+    return Pilot(found.schedule, found.status, found.evaluations, found.tuner.metric, last.particles)
 
 
-def resampled(key: Array, particles: Particles, log_weights: Array, size: int) -> Particles:
-    """`size` particles in proportion to their weights."""
-    indices = resample_indices(key, log_weights, size, "systematic")
-    chosen: Particles = jax.tree.map(lambda leaf: leaf[..., indices], particles)
-    return chosen
+def log_variance(log_weights: Array) -> Array:
+    """log(mean(w^2) / mean(w)^2), which for normal log-weights is their variance. None may be far above 0."""
+    weights = jnp.exp(log_weights)
+    mean, mean_square = jnp.mean(jnp.stack([weights, weights**2]), axis=1)
+    return jnp.log(mean_square / mean**2)
 
 
-def log_variance(log_weights: Array, where: Array | None = None) -> Array:
-    """log(mean(w^2) / mean(w)^2): minus the log of the ESS's share; the variance of normal log-weights."""
-    log_weights = log_weights if where is None else jnp.where(where, log_weights, -jnp.inf)
-    weights = jnp.exp(log_weights - largest(log_weights))
-    return jnp.log(jnp.mean(weights**2, where=where) / jnp.mean(weights, where=where) ** 2)
+def _whole(log_turns: Array) -> Array:
+    return jnp.round(jnp.exp(log_turns)).astype(jnp.int32)
+
+
+def _two_stages(
+    key: Array, mover: Mover, particles: Particle, settings: Settings, turns: Array
+) -> tuple[Particle, Array, dict[str, Array], Array]:
+    """Move twice. Also return the three rows of log-likelihoods, the mean acceptance rates, and the cost."""
+
+    def stage(particles: Particle, t: Array) -> tuple[Particle, Any]:
+        moved, report = mover.move(key_at(key, t), particles, settings, turns)
+        return moved, (particles.loglikelihood, report.acceptance, report.evaluations)
+
+    moved, (earlier, acceptance, evaluations) = loops.scan(stage, particles, jnp.arange(2, dtype=jnp.int32))
+    loglikelihoods = jnp.concatenate([earlier, moved.loglikelihood[None]])
+    return moved, loglikelihoods, jax.tree.map(jnp.mean, acceptance), jnp.sum(evaluations)
+
+
+def _gentle_gap(loglikelihoods: Array) -> Array:
+    """The rise in beta, from 2^-120 to 2^8, that gives the log-weights the variance `STEP_VARIANCE`."""
+    centred = loglikelihoods - largest(loglikelihoods)
+
+    def is_gentle(exponent: Array) -> Array:
+        return log_variance(jnp.exp2(exponent) * centred) < STEP_VARIANCE
+
+    return jnp.exp2(bisect(is_gentle, jnp.asarray(-120, centred.dtype), 64, 12))
+
+
+def _log_turns_for(memory: Array, log_turns: Array, max_turns: int) -> Array:
+    """Part of the way to the turns that would leave `MEMORY`, if the correlation fell geometrically."""
+    change = jnp.log(math.log(MEMORY) / jnp.log(jnp.clip(memory, 0.1, STUCK_MEMORY)))
+    rate = jnp.where(memory > MAX_MEMORY, 0.6, 0.4)
+    return jnp.clip(log_turns + (rate * change).astype(log_turns.dtype), 0, math.log(max_turns))
 
 
 def _memory(log_weights: Array) -> tuple[Array, Array]:
-    """The correlation between successive rows, less any part of it that no number of moves would end.
+    """From three successive rows: the correlation that more moves could end, and the autocorrelation time.
 
-    Such a part comes from modes of different heights. Without it, two rounds change a value 1 + r
-    times as much as one does, in mean square. Also the autocorrelation time, in which a slow part counts.
+    Modes of different heights leave a correlation that no number of moves would end. Without such a part, a
+    correlation r makes two stages change a value 1 + r times as much as one does, in mean square.
     """
-    values = jnp.exp((log_weights - largest(log_weights.ravel())) / 2)
-    once, twice = jnp.mean(jnp.diff(values, axis=0) ** 2), jnp.mean((values[2] - values[0]) ** 2)
-    first, second = jnp.clip(jnp.nan_to_num(1 - jnp.stack([once, twice]) / (2 * jnp.var(values))), 0, 1)
-    memory = jnp.minimum(first, jnp.where(once > 0, jnp.maximum(twice / once - 0.8, 0), 1))
-    return memory, 1 + 2 * first / (1 - jnp.minimum(second / (first + 0.02), 0.92))
+    first, second, third = jnp.exp((log_weights - largest(log_weights.ravel())) / 2)
+    centred = jnp.stack([first, second, third]) - jnp.mean(second)
+    squares = (second - first) ** 2 + (third - second) ** 2, (third - first) ** 2, jnp.sum(centred**2, axis=0)
+    one_stage, two_stages, variance = jnp.mean(jnp.stack(squares), axis=1) / jnp.array([2, 1, 3], first.dtype)
+    lag_1, lag_2 = (jnp.clip(jnp.nan_to_num(1 - x / (2 * variance)), 0, 1) for x in (one_stage, two_stages))
+    # The 0.8, in place of 1, and the 0.02 allow for the noise of a few hundred particles.
+    removable = jnp.where(one_stage > 0, jnp.maximum(two_stages / one_stage - 0.8, 0), 1)
+    decay = jnp.minimum(lag_2 / (lag_1 + 0.02), 0.92)
+    return jnp.minimum(lag_1, removable), 1 + 2 * lag_1 / (1 - decay)

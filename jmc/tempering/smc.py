@@ -1,34 +1,41 @@
 """Tempered sequential Monte Carlo."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jmc.autodiff.rules import detached, may_be_differentiated, straight_through
+from jmc.backend import vmap_in_batches
 from jmc.core.arguments import check_size
-from jmc.core.status import Status, flag, is_fatal
+from jmc.core.status import Status, flag, is_fatal, union
 from jmc.core.trees import PyTree, invalidate, replace
 from jmc.distributions import adapter
 from jmc.distributions.adapter import DistributionLike
 from jmc.execution.compilation import sampler
 from jmc.importance.evaluation import kept_log_densities, refuse_moving_support
+from jmc.importance.island_sample import IslandSample, island_sample
 from jmc.importance.weighted_sample import WeightedSample
-from jmc.tempering.hamiltonian_moves import HamiltonianMoves
-from jmc.tempering.island_sample import IslandSample, island_sample
-from jmc.tempering.islands import Islands, Population, run_islands
-from jmc.tempering.missed_modes import mended
-from jmc.tempering.moves import Moves
-from jmc.tempering.path import Tempering, kernel_moves
-from jmc.tempering.pilot import Knot, Schedule, pilot
+from jmc.particles.feynman_kac import MIN_EFFICIENCY, FeynmanKac, Population, run
+from jmc.particles.islands import Islands
+from jmc.tempering.missed_modes import Filled, with_missed_modes
+from jmc.tempering.moves import Mover
+from jmc.tempering.path import Particle, Path, log_increments
+from jmc.tempering.pilot import alive_first, pilot, pilot_size
+from jmc.tempering.schedule import Schedule
+from jmc.tempering.tempered_kernel import Given, mover_for, tempered_kernel
 
-ROUND_STAGES = 4
+MIN_STAGES = 4
 # A stage's log-weights have at most this standard deviation, and an island's log Z about this variance.
 MAX_SPREAD, ISLAND_VARIANCE = 0.3, 0.2
+# After the last resampling come so many stages of moves, so that the copies that it made move apart.
+LAST_MOVES = 2
 # Islands that vary this many times more than their weights explain have met a bottleneck.
 MAX_EXCESS = 20
+# More than this share of the weight on the last floats before a bound would bias an estimate.
+MAX_SATURATED = 1e-3
 
 
 def smc(
@@ -46,11 +53,14 @@ def smc(
 
     From one beta to the next, each particle's weight gains likelihood^(beta' - beta), and it then takes
     Markov steps. Particles are resampled when their weights have grown uneven. A pilot run chooses the betas,
-    the kernels and how many steps to take, which are then fixed, so that the evidence is unbiased. Errors
-    come from up to 32 independent islands.
+    the kernels and how many steps to take, which are then fixed. Errors come from up to 32 independent islands.
 
-    The result is a `WeightedSample` that also has `num_evaluations`, `num_stages` and `num_islands`. Its
-    estimates can be differentiated in the prior's parameters and in what the likelihood closes over.
+    The evidence is unbiased, unless the search for missed modes has replaced some particles by importance
+    sampling. Whether it does depends on the particles. The result's `num_filled_modes` is then above 0.
+
+    The result is a `WeightedSample` that also has `num_evaluations`, `num_stages`, `num_islands` and
+    `num_filled_modes`. Its estimates can be differentiated in the prior's parameters and in what the likelihood
+    closes over.
 
     Args:
         key: A PRNG key.
@@ -77,8 +87,8 @@ def smc(
     Del Moral, Doucet and Jasra (2006); for the fixed schedule, Syed, Bouchard-Cote, Chern and Doucet (2024),
     Optimised annealed sequential Monte Carlo samplers.
     """
-    moves = kernel_moves(kernel_fn, loglikelihood_fn, prior)
-    return _smc(key, loglikelihood_fn, prior, moves, num_particles, num_moves, max_stages, num_scouts)
+    given = tempered_kernel(kernel_fn, loglikelihood_fn, prior)
+    return _smc(key, loglikelihood_fn, prior, given, num_particles, num_moves, max_stages, num_scouts)
 
 
 @sampler
@@ -86,70 +96,122 @@ def _smc(
     key: Array,
     loglikelihood_fn: Callable[[PyTree], Any],
     prior: DistributionLike,
-    given: Moves | None,
+    given: Given | None,
     num_particles: int,
     num_moves: int | None,
     max_stages: int,
     num_scouts: int,
 ) -> IslandSample:
     islands = Islands.of(check_size("num_particles", num_particles, minimum=8), min_size=16)
-    max_rounds = check_size("max_stages", max_stages, minimum=ROUND_STAGES) // ROUND_STAGES
-    path = Tempering.of(loglikelihood_fn, prior)
-    moves, (pilot_key, scout_key, key) = given or path.hamiltonian_moves(), jax.random.split(key, 3)
+    max_stages = check_size("max_stages", max_stages, minimum=MIN_STAGES)
     num_scouts = check_size("num_scouts", num_scouts, minimum=0)
-    turns = None if num_moves is None else -(-check_size("num_moves", num_moves) // moves.turn_steps)
+    mover = mover_for(Path.of(loglikelihood_fn, prior), given)
+    turns = None if num_moves is None else mover.turns_for(check_size("num_moves", num_moves))
+    path, size = mover.path, pilot_size(islands.num_particles)
+    draw_key, pilot_key, run_key, scout_key = jax.random.split(key, 4)
 
-    def run() -> tuple[PyTree, Array, Array, Array, Array]:
-        schedule = pilot(pilot_key, path, moves, islands.num_particles)
-        wanted = _stages_needed(schedule, islands.size, is_local=moves.turn_steps > 1) / ROUND_STAGES
-        num_rounds = jnp.clip(jnp.ceil(jnp.nan_to_num(wanted)), 1, max_rounds).astype(jnp.int32)
-        num_stages = num_rounds * ROUND_STAGES
+    def run_all() -> IslandSample:
+        num_spare = max(islands.num_particles, size)  # for the pilot to choose from
+        draws, status = path.draw(draw_key, islands.num_places + num_spare)
+        first = jax.tree.map(lambda leaf: leaf[..., num_spare:], draws)
+        chosen, num_alive = alive_first(jax.tree.map(lambda leaf: leaf[..., :num_spare], draws), size)
+        found = pilot(pilot_key, mover, chosen)
 
-        def stage_at(t: Array) -> Knot:
-            """A further round at beta = 1 has two stages of moves, which part the last copies."""
-            knot = schedule.at((t + 1) / num_stages)
-            return knot._replace(turns=jnp.where(t < num_stages + 2, turns or knot.turns, 0))
+        wanted = _stages_needed(found.schedule, islands.size, is_default=given is None)
+        num_stages = jnp.clip(jnp.ceil(jnp.nan_to_num(wanted)), MIN_STAGES, max_stages).astype(jnp.int32)
+        model = _tempering(mover, first, found.schedule, num_stages, turns)
+        last, _ = run(run_key, model, islands, max_stages + LAST_MOVES)
 
-        last = run_islands(key, path, moves, islands, stage_at, num_rounds + 1, ROUND_STAGES)
-        if isinstance(moves, HamiltonianMoves) and num_scouts:
-            last = mended(scout_key, moves, schedule.metric, islands, last, num_scouts)
-        status = schedule.status | last.status | adapter.status_of(prior) | _verdict(last, islands)
-        at_bounds = jnp.sum(jax.nn.softmax(last.log_weights), where=moves.is_saturated(last.particles))
-        status |= flag(at_bounds > 1e-3, Status.INACCURATE)
-        status |= flag(wanted > 2 * max_rounds, Status.BUDGET_EXHAUSTED)
-        draws = invalidate(is_fatal(status), moves.positions(last.particles))
-        kept = jax.tree.map(lambda leaf: leaf[:num_particles], (draws, last.offset + last.log_weights))
-        return kept[0], kept[1], status, schedule.evaluations + last.evaluations, num_stages
+        log_weights, none = last.log_offset + last.log_weights, jnp.int32(0)
+        filled = Filled(last.particles.position, log_weights, none, none, jnp.zeros((), float))
+        if given is None and num_scouts:
+            filled = with_missed_modes(scout_key, path, found, islands, *filled[:2], num_scouts)
 
-    draws, log_weights, status, num_evaluations, num_stages = detached(run)[0]
-    sample = WeightedSample(draws, log_weights, status=status)
-    return island_sample(_differentiable(sample, path), islands, num_evaluations, num_stages)
+        # With perfect moves, one particle's log Z would have this variance.
+        variance = found.schedule.barrier**2 / num_stages + num_spare / num_alive - 1
+        status |= found.status | last.shared.status | filled.status | adapter.status_of(prior)
+        status |= _verdict(path, islands, filled, variance) | flag(
+            wanted > 2 * max_stages, Status.BUDGET_EXHAUSTED
+        )
+        positions = invalidate(is_fatal(status), jax.vmap(path.natural, -1)(filled.positions))
+        moving = found.evaluations + last.shared.evaluations * islands.num_places
+        evaluations = moving + filled.evaluations + len(draws.loglikelihood)
+        sample = WeightedSample(positions, filled.log_weights, status=status)
+        return island_sample(sample, islands, evaluations, num_stages, filled.num_modes)
+
+    return _differentiable(detached(run_all)[0], path)
 
 
-def _stages_needed(schedule: Schedule, island_size: int, is_local: bool) -> Array:
+class _Stage(NamedTuple):
+    """What passes from stage to stage: the next rise in beta, the flags, and one particle's evaluations."""
+
+    gap: Array
+    status: Array
+    evaluations: Array
+
+
+def _tempering(
+    mover: Mover, first: Particle, schedule: Schedule, num_stages: Array, turns: int | None
+) -> FeynmanKac:
+    """Step t moves at the t-th beta, and weighs for the next. The draws from the prior need no move."""
+
+    def start(key: Array, count: int) -> tuple[Particle, Array, _Stage]:
+        zero = jnp.zeros((), mover.path.dtype)
+        return (
+            first,
+            log_increments(first.loglikelihood, zero),
+            _Stage(zero, jnp.int32(0), jnp.zeros((), float)),
+        )
+
+    def propagate(key: Array, population: Population) -> tuple[Particle, _Stage]:
+        t, stage = population.step, population.shared
+        both = jax.vmap(schedule.at)((t + jnp.arange(2)) / num_stages)
+        knot = jax.tree.map(lambda leaf: leaf[0], both)
+        moved, report = mover.move(
+            key, population.particles, knot.settings, jnp.where(t > 0, turns or knot.turns, 0)
+        )
+        # Far out, a hot particle's density may be too large to keep its digits. Only the last move counts.
+        status = (stage.status & ~int(Status.INACCURATE)) | union(
+            jnp.where(population.is_alive, report.status, 0)
+        )
+        return moved, _Stage(
+            both.settings.beta[1] - knot.settings.beta, status, stage.evaluations + report.evaluations
+        )
+
+    return FeynmanKac(
+        start,
+        propagate,
+        weigh=lambda now: log_increments(now.particles.loglikelihood, now.shared.gap),
+        resamples=lambda now: (now.efficiency < MIN_EFFICIENCY) | (now.step == num_stages),
+        goes_on=lambda now: now.step < num_stages + LAST_MOVES,
+    )
+
+
+def _stages_needed(schedule: Schedule, island_size: int, is_default: bool) -> Array:
     """T stages over a barrier L give an island of M particles the variance L^2 tau / (T M) in log Z.
 
-    Local moves, such as flips or a random walk's, relax at many rates. The pilot's two lags miss the slow
-    ones, so its tau is doubled for them.
+    A user's moves may be local, as flips or a random walk's are, and so relax at many rates. The pilot's two
+    lags miss the slow ones, so its tau is doubled for all but the default moves.
     """
-    time = schedule.mean(schedule.knots.time) * (2 if is_local else 1)
+    time = schedule.mean(lambda knot: knot.time) * (1 if is_default else 2)
     variance = schedule.barrier**2 * time / island_size
     return jnp.maximum(schedule.barrier / MAX_SPREAD, variance / ISLAND_VARIANCE)
 
 
-def _verdict(last: Population, islands: Islands) -> Array:
+def _verdict(path: Path, islands: Islands, filled: Filled, variance: Array) -> Array:
     """A mode that few particles reach, and that then gains weight, makes islands differ at any size."""
-    shares = islands.split(jax.nn.softmax(last.log_weights)).sum(axis=0) * islands.count
-    excess = jnp.var(shares, ddof=1) * islands.size / (last.variance + 1)
-    return flag(excess > MAX_EXCESS, Status.NOT_MIXED)
+    weights = jax.nn.softmax(filled.log_weights)
+    excess = jnp.var(islands.sums(weights) * islands.count, ddof=1) * islands.size / (variance + 1)
+    saturated = jnp.sum(weights, where=jax.vmap(path.is_saturated, -1)(filled.positions))
+    return flag(excess > MAX_EXCESS, Status.NOT_MIXED) | flag(saturated > MAX_SATURATED, Status.INACCURATE)
 
 
-def _differentiable(sample: WeightedSample, path: Tempering) -> WeightedSample:
+def _differentiable(sample: IslandSample, path: Path) -> IslandSample:
     """Give each log-weight the derivative of the log-density at its particle, as in importance sampling."""
     if not may_be_differentiated():
         return sample
     # The weights already hold the density, so it is taken out before it is added again.
-    others = sample.log_weights - jax.lax.stop_gradient(jax.vmap(path.logdensity)(sample.samples))
+    others = sample.log_weights - jax.lax.stop_gradient(vmap_in_batches(path.logdensity)(sample.samples))
     counts = sample.log_weights > -jnp.inf
     heights = kept_log_densities(
         "loglikelihood_fn", path.logdensity, sample.samples, jnp.where(counts, others, -jnp.inf), counts

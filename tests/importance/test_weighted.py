@@ -7,7 +7,7 @@ from scipy import signal
 import jmc
 from jmc import Status, WeightedSample, backend
 from jmc.distributions import Normal
-from jmc.importance.resampling import resample_indices
+from jmc.particles.resampling import resample_indices
 from jmc.streaming.blocks import Blocks
 
 N = 4096

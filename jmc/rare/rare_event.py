@@ -1,6 +1,5 @@
 """The probability of an event that plain draws would never meet."""
 
-import math
 from collections.abc import Callable
 from typing import Any, ClassVar, cast
 
@@ -17,21 +16,24 @@ from jmc.core.trees import PyTree, invalidate, pytree, replace
 from jmc.distributions import adapter
 from jmc.distributions.adapter import DistributionLike
 from jmc.execution.compilation import sampler
+from jmc.importance.island_sample import IslandSample, island_sample
 from jmc.importance.weighted_sample import WeightedSample
 from jmc.integration import gradients
 from jmc.integration.estimator import has_invalid_mark
+from jmc.particles.feynman_kac import Population, run
+from jmc.particles.islands import Islands
+from jmc.rare import widening
+from jmc.rare.normal_space import NormalSpace
+from jmc.rare.subset_simulation import MAX_LEVELS, Problem, subset_simulation
 from jmc.streaming.blocks import zeros_of
 from jmc.streaming.moments import nonzero
-from jmc.tempering import widening
-from jmc.tempering.island_sample import IslandSample, island_sample
-from jmc.tempering.islands import Islands
-from jmc.tempering.normal_space import NormalSpace
-from jmc.tempering.subset_simulation import Model, climb
 
 # The scouts have found another branch if they give this many times the upper end of the interval.
 MAX_EXCESS = 2.5
 # A level's particles share ancestors. About one in so many is a fresh try at the event.
-KINSHIP = 10
+PARTICLES_PER_TRY = 10
+# More than this share of the draws in a tail whose inverse CDF has lost its digits would bias the estimate.
+MAX_COARSE = 0.05
 
 
 @pytree
@@ -82,9 +84,8 @@ class RareEvent(Estimate):
         _, reach = symmetric_interval(0.0, self.stderr / nonzero(self.value), level, self.df)
         unseen = -jnp.log1p(-jnp.asarray(level, self.value.dtype)) / self.num_samples.astype(self.value.dtype)
         low = jnp.where(self.value == 1, jnp.exp(-unseen), self.value * jnp.exp(-reach))
-        high = jnp.where(
-            self.value == 0, KINSHIP * unseen * cast(Array, self._reached), self.value * jnp.exp(reach)
-        )
+        missed = PARTICLES_PER_TRY * unseen * cast(Array, self._reached)
+        high = jnp.where(self.value == 0, missed, self.value * jnp.exp(reach))
         return low, jnp.minimum(high, 1)
 
 
@@ -137,56 +138,60 @@ def rare_event(
     score, space = scalar_valued("score_fn", score_fn), NormalSpace.of(dist)
     example = zeros_of(adapter.draw_type(dist))
     dtype = jnp.result_type(jax.eval_shape(score, example), space.dtype)
-    model, cut = Model(space, lambda x: score(x).astype(dtype)), jnp.asarray(threshold, dtype)
+    problem = Problem(space, lambda x: score(x).astype(dtype)[None], jnp.asarray(threshold, dtype)[None])
     key, scout_key = jax.random.split(key)
 
-    def run() -> RareEvent:
-        last = climb(key, model, islands, cut, jnp.asarray(min_probability, dtype))
-        points, log_weights = last.particles.position[:, :num_samples], last.log_weights[:num_samples]
-        draws = jax.vmap(space.position, 1)(points)
-        status = (
-            last.status | adapter.status_of(dist) | flag(has_invalid_mark(dist, draws), Status.NOT_FINITE)
-        )
-        is_reached = jnp.any(log_weights > -jnp.inf)
-        coarse = jnp.mean(space.is_coarse(points), where=(log_weights > -jnp.inf) | ~is_reached, dtype=float)
-        status |= flag(coarse > 0.05, Status.INACCURATE)
-        sample = WeightedSample(invalidate(is_fatal(status), draws), last.offset + log_weights, status=status)
-        estimate = _estimate(island_sample(sample, islands, last.evaluations, last.number), last.log_reached)
+    def run_all() -> RareEvent:
+        model = subset_simulation(problem, islands.num_particles, jnp.asarray(min_probability, dtype))
+        last, _ = run(key, model, islands, MAX_LEVELS)
+        estimate = _estimate(last, space, islands)
         if not (num_scouts and space.is_normal.any()):
             return estimate
-        log_probability, cost = widening.log_probability(scout_key, model, cut, num_scouts)
-        is_misled = flag(log_probability > jnp.log(MAX_EXCESS * estimate.interval()[1]), Status.NOT_MIXED)
-        draws = replace(estimate.draws, _inherited=status | is_misled)
+        scouts, cost = widening.widened(scout_key, problem, num_scouts)
+        is_misled = widening.log_probability(scouts) > jnp.log(MAX_EXCESS * estimate.interval()[1])
+        status = flag(is_misled, Status.NOT_MIXED)
+        draws: Any = estimate.draws
         return replace(
-            estimate, status=estimate.status | is_misled, num_evaluations=last.evaluations + cost, draws=draws
+            estimate,
+            status=estimate.status | status,
+            num_evaluations=last.shared.evaluations + cost,
+            draws=replace(draws, _inherited=draws._inherited | status),
         )
 
-    estimate = detached(run)[0]
+    estimate = detached(run_all)[0]
     if not may_be_differentiated():
         return estimate
-    movers = detached(lambda: score(example) - cut)[1]
+    movers = detached(lambda: problem.score(example) - problem.threshold)[1]
     return _differentiable(estimate, dist, movers)
 
 
-def _estimate(draws: IslandSample, log_reached: Array) -> RareEvent:
-    """The islands' mean, with the jackknife's error of its logarithm."""
-    islands, log_weights = draws._islands, draws.log_weights
-    is_reached = jnp.any(log_weights > -jnp.inf)
-    is_certain = jnp.all(abs(log_weights) < 1e-5)
-    value = jnp.exp(jax.nn.logsumexp(log_weights) - math.log(log_weights.size))
-    value = invalidate(is_fatal(draws._inherited), jnp.where(is_certain, 1, value))
-    shares, sizes = draws._island_weights(), islands.is_real.sum(axis=0) / islands.num_particles
-    without = jnp.log(jnp.maximum(1 - shares, 1e-3) / (1 - sizes).astype(shares.dtype))
-    error = jnp.where(is_reached & ~is_certain, jnp.std(without) * math.sqrt(islands.count - 1), 0)
-    status = draws._inherited | flag(is_certain | ~is_reached, Status.NO_VARIATION)
+def _estimate(last: Population, space: NormalSpace, islands: Islands) -> RareEvent:
+    """The islands' mean, with the jackknife's error of its logarithm, and their draws."""
+    climb, points = last.shared, last.particles.points
+    positions, log_weights = jax.vmap(space.position, 1)(points), last.log_offset + last.log_weights
+    is_reached = jnp.any(last.is_alive)
+    coarse = jnp.mean(space.is_coarse(points), where=last.is_alive | ~is_reached, dtype=float)
+    status = climb.status | adapter.status_of(space.dist) | flag(coarse > MAX_COARSE, Status.INACCURATE)
+    status |= flag(has_invalid_mark(space.dist, positions), Status.NOT_FINITE)
+    sample = WeightedSample(invalidate(is_fatal(status), positions), log_weights, status=status)
+    num_levels = last.step - 1
+
+    logarithm, is_certain = last.log_evidence, jnp.all(abs(log_weights) < 1e-5)
+    value = jnp.where(is_certain, 1, jnp.where(is_reached, jnp.exp(logarithm.value), 0))
+    value = invalidate(is_fatal(status), value)
+    error = jnp.where(is_reached & ~is_certain, logarithm.stderr, 0)
+    status |= flag(is_certain | ~is_reached, Status.NO_VARIATION) | (logarithm.status & int(Status.LOW_ESS))
     return RareEvent(
-        *(value, value * error, count_array(islands.num_particles), (1 - value) / (value * error**2)),
-        status=status | flag(draws._rests_on_few(), Status.LOW_ESS),
-        df=islands.count - 1.0,
-        draws=draws,
-        num_evaluations=draws.num_evaluations,
-        num_levels=draws.num_stages,
-        _reached=jnp.exp(log_reached),
+        value,
+        stderr=value * error,
+        num_samples=count_array(islands.num_particles),
+        ess=(1 - value) / (value * error**2),
+        status=status,
+        df=logarithm.df,
+        draws=island_sample(sample, islands, climb.evaluations, num_levels, jnp.int32(0)),
+        num_evaluations=climb.evaluations,
+        num_levels=num_levels,
+        _reached=jnp.exp(climb.log_reached),
     )
 
 

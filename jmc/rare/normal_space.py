@@ -22,6 +22,7 @@ from jmc.core.trees import PyTree, ravel
 from jmc.distributions import Joint, adapter
 from jmc.distributions.adapter import DistributionLike
 from jmc.extend import normal
+from jmc.extend.coordinates import Coordinates
 from jmc.streaming.blocks import zeros_of
 from jmc.streaming.moments import nonzero
 
@@ -62,7 +63,7 @@ class NormalSpace:
 
     @property
     def num_walking(self) -> int:
-        """How many are not."""
+        """How many coordinates take a random walk."""
         return int(np.sum(~self.is_normal))
 
     def position(self, x: Array) -> PyTree:
@@ -86,13 +87,13 @@ class NormalSpace:
         return jnp.concatenate(list(map(points, self.parts, jax.random.split(key, len(self.parts)))))
 
     def log_density(self, points: Array) -> Array:
-        """That of the coordinates that take a random walk."""
+        """The log-density of the coordinates that take a random walk."""
         pairs = zip(self.parts, self._split(points), strict=True)
         terms = [jax.vmap(part.logdensity, 1)(own) for part, own in pairs if part.logdensity is not None]
         return sum(terms, jnp.zeros(points.shape[1])).astype(self.dtype)
 
     def proposal(self, points: Array, noise: Array, steps: Array, spread: Array | float = 1.0) -> Array:
-        """With a column of `steps`. The normal coordinates have the standard deviation `spread`."""
+        """Proposals, for a column of `steps`. The normal coordinates have the standard deviation `spread`."""
         is_whole, short = self._column(lambda part: part.is_whole), jnp.minimum(steps, 1)
         keep = jnp.where(self.is_normal, jnp.sqrt(1 - short**2), 1)
         jumps = jnp.where(self.is_normal, short * spread, jnp.maximum(steps, 0.3 * is_whole)) * noise
@@ -164,27 +165,21 @@ def _part(dist: DistributionLike) -> _Part:
 
 def _continuous_part(dist: DistributionLike, example: PyTree) -> _Part:
     """Free of its bounds, and then through asinh, so that steps grow along a heavy tail."""
-    transform = supports.Transform.of(supports.of_distribution(dist), example)
-    flat, unravel = ravel(transform.unconstrain(example))
-
-    def free(draw: PyTree) -> Array:
-        x = ravel(transform.unconstrain(draw))[0]
-        return jnp.where(jnp.isinf(x), 40 * jnp.sign(x), x)
-
-    some = jax.lax.stop_gradient(jax.vmap(free)(adapter.draw(dist, jax.random.key(0), (64,))))
+    coordinates = Coordinates.of(supports.of_distribution(dist), example)
+    some = jax.lax.stop_gradient(jax.vmap(coordinates.free)(adapter.draw(dist, jax.random.key(0), (64,))))
     low, centre, high = jnp.sort(some, axis=0)[np.array([8, 32, 55])]
 
-    def stretched(y: Array) -> PyTree:
-        return unravel(centre + nonzero(high - low) * jnp.sinh(y.astype(flat.dtype)))
+    def stretched(y: Array) -> Array:
+        return centre + nonzero(high - low) * jnp.sinh(y.astype(some.dtype))
 
     def logdensity(y: Array) -> Array:
-        height = transform.free_logdensity(lambda x: adapter.log_density(dist, x), stretched(y))
+        height = coordinates.logdensity(lambda x: adapter.log_density(dist, x), stretched(y))
         return height + jnp.sum(jnp.logaddexp(y, -y))
 
     return _Part(
         dist,
-        lambda y: transform.constrain(stretched(y))[0],
-        np.zeros(flat.size, bool),
-        lambda draw: jnp.arcsinh((free(draw) - centre) / nonzero(high - low)),
+        lambda y: coordinates.natural(stretched(y)),
+        np.zeros(len(centre), bool),
+        lambda draw: jnp.arcsinh((coordinates.free(draw) - centre) / nonzero(high - low)),
         logdensity,
     )

@@ -12,11 +12,12 @@ from jmc.core.status import Status, flag, union
 from jmc.core.trees import PyTree, pytree, replace, static
 from jmc.importance.evaluation import values_on_support
 from jmc.importance.weighted_sample import WeightedSample
+from jmc.particles import jackknife
+from jmc.particles.islands import Islands
 from jmc.streaming.moments import nonzero
-from jmc.tempering.islands import Islands
 
-# The effective number of islands that must carry the weight, as a share of all; and that must carry an error.
-MIN_SHARE, MIN_SOURCES = 0.4, 1.5
+# The effective number of islands from which an error must come.
+MIN_SOURCES = 1.5
 
 
 @pytree
@@ -27,10 +28,13 @@ class IslandSample(WeightedSample):
         num_evaluations: How many times the likelihood was computed, the pilot included.
         num_stages: How many temperatures there were after the prior.
         num_islands: How many independent groups the particles form. Particle i is in group i % `num_islands`.
+        num_filled_modes: In how many modes the particles were replaced by importance sampling, after a search
+            found that they had missed one. If this is above 0, the evidence is not exactly unbiased.
     """
 
     num_evaluations: Array
     num_stages: Array
+    num_filled_modes: Array
     num_islands: int = static()
 
     _messages: ClassVar = {
@@ -57,40 +61,47 @@ class IslandSample(WeightedSample):
     def _degrees_of_freedom(self) -> float:
         return self.num_islands - 1.0
 
-    def _island_weights(self) -> Array:
-        return self._islands.split(stop_gradient(self.weights)).sum(axis=0)
-
-    def _rests_on_few(self) -> Array:
-        return jnp.sum(self._island_weights() ** 2) * MIN_SHARE * self.num_islands > 1
-
     def _status(self) -> Array:
-        return super()._status() | flag(self._rests_on_few(), Status.LOW_ESS)
+        return super()._status() | flag(
+            self._islands.rests_on_few(stop_gradient(self.weights)), Status.LOW_ESS
+        )
 
-    def _deviations(self, terms: Array) -> Array:
-        """The jackknife's: by how much the mean of `terms` would move without each island."""
-        sums = self._islands.split(stop_gradient(terms)).sum(axis=1) / terms.shape[1]
-        shares = self._islands.split(jnp.ones_like(terms[:1])).sum(axis=1) / terms.shape[1]
-        return (sums - shares * sums.sum(axis=1, keepdims=True)) / nonzero(1 - self._island_weights())[None]
+    def _changes(self, terms: Array) -> Array:
+        """By how much the mean of each row of `terms` would move without each island and its weight."""
+        centred = stop_gradient(terms - jnp.mean(terms, axis=1, keepdims=True)) / terms.shape[1]
+        return jackknife.leave_one_out(
+            self._islands.sums(centred), self._islands.sums(stop_gradient(self.weights))
+        )
 
     def _correlated_stderr(self, terms: Array, independent: Array) -> Array:
-        unit, count = nonzero(stop_gradient(independent)), self.num_islands
-        error = unit * jnp.linalg.norm(self._deviations(terms / unit[:, None]), axis=1)
-        return jnp.where(independent == 0, 0.0, error * (1 - 1 / count) ** 0.5)
+        unit = nonzero(stop_gradient(independent))
+        error = unit * jackknife.standard_error(self._changes(terms / unit[:, None]))
+        return jnp.where(independent == 0, 0.0, error)
 
     def _expectation(self, fn: Callable[[PyTree], PyTree], self_normalize: bool) -> Estimate:
         estimate = super()._expectation(fn, self_normalize)
         values, weights = stop_gradient((values_on_support(fn, self.samples, self.log_weights), self.weights))
         values -= jnp.sum(weights[None] * values, axis=1, keepdims=True)
-        deviations = self._deviations(weights[None] * values)
-        squares = (deviations / nonzero(jnp.max(abs(deviations), axis=1, keepdims=True))) ** 2
+        changes = self._changes(weights[None] * values)
+        squares = (changes / nonzero(jnp.max(abs(changes), axis=1, keepdims=True))) ** 2
         is_few = squares.sum(axis=1) ** 2 < MIN_SOURCES * jnp.sum(squares**2, axis=1)
         status = estimate.status | union(flag(is_few, Status.LOW_ESS)) | self._status() & int(Status.LOW_ESS)
         return replace(estimate, status=status)
 
 
 def island_sample(
-    sample: WeightedSample, islands: Islands, num_evaluations: Array, num_stages: Array
+    sample: WeightedSample,
+    islands: Islands,
+    num_evaluations: Array,
+    num_stages: Array,
+    num_filled_modes: Array,
 ) -> IslandSample:
     """`sample`, whose draws are laid out as `islands` has them."""
-    counts = {"num_evaluations": num_evaluations, "num_stages": num_stages, "num_islands": islands.count}
-    return replace(object.__new__(IslandSample), **vars(sample), **counts)
+    return replace(
+        object.__new__(IslandSample),
+        **vars(sample),
+        num_evaluations=num_evaluations,
+        num_stages=num_stages,
+        num_filled_modes=num_filled_modes,
+        num_islands=islands.count,
+    )

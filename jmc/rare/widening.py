@@ -1,0 +1,103 @@
+"""A second, rough way to a rare event's probability, which the score cannot lead astray.
+
+The score may rise along a branch of the event that hardly matters. But under a normal distribution that is
+several times too wide, every branch is common. Scouts start there, and stay inside the event while the
+distribution narrows. Each island's estimate is unbiased, so that few can be far above the truth.
+
+Compare Cheng, Papaioannou, Lu, Zhang and Wang (2023), Rare event estimation with sequential directional
+importance sampling.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jmc.backend import key_at
+from jmc.core.trees import PyTree
+from jmc.execution.driver import drive
+from jmc.extend import exponential, normal
+from jmc.mcmc.step_size import factor_for_acceptance
+from jmc.particles.feynman_kac import FeynmanKac, Population, run
+from jmc.particles.islands import Islands, take
+from jmc.rare.subset_simulation import GOAL, Particles, Problem
+
+FIRST_SPREAD, NUM_ISLANDS, STAGE_STEPS = 3.5, 8, 2
+# The scouts are chosen from this many times as many draws.
+OVERSAMPLING = 8
+# The standard deviation of a stage's log-weights.
+STAGE_SPREAD = 0.5
+
+
+class _Stage(NamedTuple):
+    """The standard deviation of the normal coordinates at which the scouts have just moved, and their step."""
+
+    spread: Array
+    step_size: Array
+
+
+def widened(key: Array, problem: Problem, num_scouts: int) -> tuple[Population, int]:
+    """The scouts, once the distribution has narrowed to the true one; and how many evaluations they took."""
+    space, islands = problem.space, Islands(num_scouts - num_scouts % -NUM_ISLANDS, NUM_ISLANDS)
+    count, dimension, dtype = islands.num_particles, int(space.is_normal.sum()), space.dtype
+    num_stages = math.ceil(math.log(FIRST_SPREAD) * math.sqrt(2 * dimension + 16) / STAGE_SPREAD)
+    shrinking = FIRST_SPREAD ** (-1 / num_stages)
+
+    def energies(points: Array, spread: Array) -> Array:
+        return jnp.sum(jnp.where(space.is_normal, points / spread, 0) ** 2, axis=0) / 2
+
+    def start(key: Array, count: int) -> tuple[Particles, Array, _Stage]:
+        draw_key, choice_key = jax.random.split(key)
+        points = space.draw(draw_key, OVERSAMPLING * count)
+        particles, _ = problem.particles(points * np.where(space.is_normal, FIRST_SPREAD, 1).astype(dtype))
+        log_weights = problem.event.log_weights(particles.scores).astype(dtype) - math.log(OVERSAMPLING)
+        ancestors, log_weights = islands.resample(choice_key, log_weights)
+        return (
+            take(particles, ancestors),
+            log_weights,
+            _Stage(*jnp.array([FIRST_SPREAD / shrinking, 0.7], dtype)),
+        )
+
+    def propagate(key: Array, population: Population) -> tuple[Particles, _Stage]:
+        spread = population.shared.spread * shrinking
+
+        def noise(t: Array) -> PyTree:
+            jump_key, threshold_key = jax.random.split(key_at(key, t))
+            jumps = normal(jump_key, (space.is_normal.size + 1, count), dtype)
+            return jumps, exponential(threshold_key, (2, count), dtype)
+
+        def step(carry: tuple[Particles, Array], noise: PyTree) -> tuple[Particles, Array]:
+            (particles, step_size), (z, thresholds) = carry, noise
+            steps = step_size * jnp.where(space.is_normal, 1, space.widths(particles.points))
+            points = space.proposal(particles.points, z[1:], steps, spread)
+            particles, is_accepted, _ = problem.metropolis(particles, points, problem.event, thresholds[0])
+            rate = jnp.mean(is_accepted, where=population.is_alive, dtype=dtype)
+            step_size *= jnp.nan_to_num(factor_for_acceptance(rate, GOAL), nan=1) ** 0.5
+
+            # The weights depend on the radius alone, which those steps are slow to change.
+            growth = z[0] * min(1.2 / math.sqrt(dimension), 0.15)
+            points = particles.points * jnp.where(space.is_normal, jnp.exp(growth)[None], 1)
+            cost = jnp.expm1(2 * growth) * energies(particles.points, spread) - dimension * growth
+            particles, _, _ = problem.metropolis(particles, points, problem.event, thresholds[1] - cost)
+            return particles, jnp.minimum(step_size, 1)
+
+        first = population.particles, population.shared.step_size
+        (particles, step_size), _ = drive(step, first, noise, STAGE_STEPS)
+        return particles, _Stage(spread, step_size)
+
+    def weigh(population: Population) -> Array:
+        energy = energies(population.particles.points, population.shared.spread)
+        return (1 - shrinking**-2) * energy - dimension * math.log(shrinking)
+
+    last, _ = run(key, FeynmanKac(start, propagate, weigh), islands, num_stages)
+    return last, count * (OVERSAMPLING + 2 * STAGE_STEPS * num_stages)
+
+
+def log_probability(scouts: Population) -> Array:
+    """The log of the median of the islands' estimates."""
+    islands = scouts._islands
+    median = jnp.sort(islands.sums(jnp.exp(scouts.log_weights)))[islands.count // 2]
+    return scouts.log_offset + jnp.log(median / islands.size)
