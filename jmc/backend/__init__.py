@@ -22,6 +22,7 @@ from jmc.backend.indexing import (
     running_count,
     written_at,
 )
+from jmc.backend.reductions import sums
 from jmc.backend.short_sums import unroll_short_sums
 from jmc.backend.versions import (
     avoid_small_matmul_bug,
