@@ -30,7 +30,7 @@ def zeros_of(types: PyTree) -> PyTree:
 
 
 def block_size(work: Callable[[PyTree], Any], draw: PyTree) -> int:
-    """How many draws a block should hold, given all the work on one of them."""
+    """How many draws a block should hold, so that the largest array of `work(draw)` suits the hardware."""
     numbers = sum(leaf.size for leaf in jax.tree.leaves(draw))
     return max(min(fitting_batch_size(work, draw), backend.block_elements() // max(numbers, 1)), MIN_BLOCK)
 

@@ -7,7 +7,7 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from jmc.autodiff.rules import straight_through
-from jmc.core.trees import pytree, replace, select
+from jmc.core.trees import pytree, replace, select, static
 from jmc.execution.compilation import fused
 from jmc.streaming.sums import CompensatedSum
 
@@ -26,6 +26,7 @@ class RunningMoments:
         means: The sum of w x over the sum of w, for each output x.
         squares: The sum of w ((x - mean) / unit)^2.
         unit: The size of the largest term of that sum, roughly; 0 if there is none.
+        is_weighted: False if every draw counts once, so that `log_scale` is 0 and merging need not rescale.
     """
 
     log_scale: Array
@@ -33,6 +34,7 @@ class RunningMoments:
     means: CompensatedSum
     squares: CompensatedSum
     unit: Array
+    is_weighted: bool = static(default=True)
 
     @staticmethod
     @fused
@@ -71,18 +73,22 @@ class RunningMoments:
             CompensatedSum.of(rough).add(offset),
             CompensatedSum.of(squares),
             unit,
+            is_weighted=log_weights is not None,
         )
 
     def emptied(self) -> "RunningMoments":
         """The moments of no draws, with the shapes of these."""
         zeros: RunningMoments = jax.tree.map(jnp.zeros_like, self)
-        return replace(zeros, log_scale=zeros.log_scale + np.finfo(zeros.log_scale.dtype).min)
+        lowest = np.finfo(zeros.log_scale.dtype).min
+        return replace(zeros, log_scale=zeros.log_scale + lowest) if self.is_weighted else zeros
 
     @fused
     def merge(self, other: "RunningMoments") -> "RunningMoments":
         """Both streams together, by the pairwise update of Chan, Golub and LeVeque (1983)."""
-        log_scale = jnp.maximum(self.log_scale, other.log_scale)
-        a, b = self._relative_to(log_scale), other._relative_to(log_scale)
+        a, b = self, other
+        if self.is_weighted or other.is_weighted:
+            log_scale = jnp.maximum(self.log_scale, other.log_scale)
+            a, b = self._relative_to(log_scale), other._relative_to(log_scale)
         # Moving the heavier mean a little is accurate; moving the lighter one a long way is not.
         heavy, light = select(a.weight >= b.weight, (a, b), (b, a))
         weights = heavy.weights.add(light.weight)
@@ -94,10 +100,10 @@ class RunningMoments:
             jnp.square(x / nonzero(unit)) for x in (heavy.unit, light.unit, between)
         )
         squares = _times(heavy.squares, heavy_part).add(light.squares.value * light_part + rest)
-        return RunningMoments(log_scale, weights, heavy.means.add(shift * share), squares, unit)
+        return replace(a, weights=weights, means=heavy.means.add(shift * share), squares=squares, unit=unit)
 
     def share_in(self, whole: "RunningMoments") -> Array:
-        """This block's share of the weight of `whole`, then that share of each mean's distance from it."""
+        """This block's share s of the weight of `whole`, then s (mean - whole mean) for each output."""
         share = self._relative_to(whole.log_scale).weight / nonzero(whole.weight)
         return share * jnp.append(1, self.means.minus(whole.means))
 

@@ -41,7 +41,10 @@ def fit_pareto(excess: Array, count: Array) -> tuple[Array, Array]:
     grid = 1 + (1 - jnp.sqrt(grid_size / (jnp.minimum(index, grid_size - 1) + 0.5))) / (3 * quartile)
     shapes = jnp.sum(jnp.log1p(-grid[:, None] * x[None, :]), axis=1) / n
     profile = n * (jnp.log(-grid / shapes) - shapes - 1)
-    b = jnp.sum(grid * jax.nn.softmax(profile, where=(index < grid_size) & ~jnp.isnan(profile)))
+    profile = jnp.where((index < grid_size) & ~jnp.isnan(profile), profile, -jnp.inf)
+    likelihoods = jnp.exp(profile - jnp.max(profile))
+    weighted, total = backend.sums(grid * likelihoods, likelihoods)
+    b = weighted / total
     shape = jnp.sum(jnp.log1p(-b * x)) / n
     return (n * shape + 10 * 0.5) / (n + 10), -shape / b * excess[0]
 
@@ -55,35 +58,38 @@ class Extremes:
 
     Attributes:
         sizes: Each group's largest magnitude over exp(log_scale), of shape (outputs, groups).
-        log_scale: As for a `RunningMoments`.
+        log_scale: The logarithm of the unit of `sizes`; None if they are the magnitudes themselves.
         block_size: How many terms a block has.
         tail_size: The most terms that the tail can have.
     """
 
     sizes: Array
-    log_scale: Array
+    log_scale: Array | None
     block_size: int = static()
     tail_size: int = static()
 
     @staticmethod
-    def of(terms: Array, num_draws: int, log_scale: Array | float = 0.0) -> "Extremes":
+    def of(terms: Array, num_draws: int, log_scale: Array | None = None) -> "Extremes":
         """Summarise one block of `num_draws` in all, of shape (outputs, draws)."""
         outputs, size = terms.shape
         groups = min(max(num_draws, size), 8 * MAX_TAIL, max(backend.block_elements() // outputs, 256))
         sizes = jnp.pad(jnp.abs(stop_gradient(terms)), ((0, 0), (0, -size % groups)))
         sizes = jnp.max(sizes.reshape(outputs, -1, groups), axis=1)
         tail_size = min(tail_length(num_draws), math.ceil(groups / 5), MAX_TAIL)
-        return Extremes(sizes, jnp.asarray(log_scale, sizes.dtype), size, tail_size)
+        return Extremes(sizes, None if log_scale is None else log_scale.astype(sizes.dtype), size, tail_size)
 
     def emptied(self) -> "Extremes":
         """The extremes of no terms, with the shape of these."""
-        lowest = jnp.full_like(self.log_scale, np.finfo(self.sizes.dtype).min)
+        lowest = jax.tree.map(lambda x: jnp.full_like(x, np.finfo(x.dtype).min), self.log_scale)
         return replace(self, sizes=jnp.zeros_like(self.sizes), log_scale=lowest)
 
     def merge(self, block: "Extremes") -> "Extremes":
         """Add a block, then rotate so that the next block meets other groups."""
-        log_scale = jnp.maximum(self.log_scale, block.log_scale)
-        sizes = jnp.maximum(*(part.sizes * jnp.exp(part.log_scale - log_scale) for part in (self, block)))
+        old, new, log_scale = self.sizes, block.sizes, None
+        if self.log_scale is not None and block.log_scale is not None:
+            log_scale = jnp.maximum(self.log_scale, block.log_scale)
+            old, new = old * jnp.exp(self.log_scale - log_scale), new * jnp.exp(block.log_scale - log_scale)
+        sizes = jnp.maximum(old, new)
         if self.block_size < sizes.shape[1]:
             sizes = jnp.roll(sizes, -self.block_size, axis=1)
         return replace(self, sizes=sizes, log_scale=log_scale)
@@ -124,8 +130,9 @@ def _judge(top: Array, length: Array, max_shape: float) -> Array:
     # Terms far below the tenth largest are the body, not the tail. Fitted together with it, they would make
     # any rare event or narrow peak look heavy-tailed, however bounded.
     cutoff = jnp.maximum(top[length.astype(int)], top[min(9, top.size - 1)] / 10)
-    count = jnp.sum(top > cutoff)
-    shape, _ = fit_pareto(jnp.maximum(top[:-1] - cutoff, 0.0), count)
     in_tail = jnp.arange(top.size, dtype=top.dtype) < length
-    is_sparse = kish_ess(jnp.where(in_tail, top, 0.0)) < jnp.minimum(MIN_HITS, length / 4)
+    relative = jnp.where(in_tail, top / top[0], 0.0)
+    count, total, squares = backend.sums(top > cutoff, relative, relative**2)
+    shape, _ = fit_pareto(jnp.maximum(top[:-1] - cutoff, 0.0), count)
+    is_sparse = total**2 / squares < jnp.minimum(MIN_HITS, length / 4)  # Kish's effective size
     return flag((count >= 5) & (shape > max_shape), Status.HEAVY_TAILS) | flag(is_sparse, Status.LOW_ESS)

@@ -12,6 +12,7 @@ It has two parts, and a few more evaluations of the function h show both.
 import functools
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -26,9 +27,45 @@ from jmc.core.status import Status, flag
 from jmc.core.trees import PyTree, is_float
 from jmc.streaming.means import as_table, rounding
 
-# Draws no further than this many spreads from 0 need no look; nor do draws over this many floats wide.
-MAX_OFFSET, ENOUGH_FLOATS = 256, 2**13
+# Draws whose centre is within this many spreads of 0 need no check.
+MAX_OFFSET = 256
+# Rounding to the nearest float is harmless if a quarter of the draws' range holds this many floats.
+ENOUGH_FLOATS = 2**13
+# The most draws around which the function is evaluated again.
 MAX_PROBES = 512
+
+
+class _Range(NamedTuple):
+    """For each coordinate, the extreme draws, and whether rounding has piled draws up on them."""
+
+    low: Array
+    high: Array
+    has_low_pile: Array
+    has_high_pile: Array
+
+    @staticmethod
+    def of(x: Array) -> "_Range":
+        """Other draws lie close beside a pile, which tells it from an atom of the distribution itself."""
+        low, high = x.min(axis=0, keepdims=True), x.max(axis=0, keepdims=True)
+        is_near_low, is_near_high = (abs(x - end) <= 16 * _step(end) for end in (low, high))
+        counts = backend.sums(
+            x == low, is_near_low & (x != low), x == high, is_near_high & (x != high), axis=0
+        )
+        at_low, beside_low, at_high, beside_high = (count[None] for count in counts)
+        return _Range(low, high, (at_low > 1) & (beside_low > 0), (at_high > 1) & (beside_high > 0))
+
+    @property
+    def is_coarse(self) -> Array:
+        """Whether the range holds few floats."""
+        return ENOUGH_FLOATS * rounding(self.low) > (self.high - self.low) / 4
+
+    def is_piled(self, x: Array) -> Array:
+        """Whether each coordinate of each draw lies in a pile."""
+        return ((x == self.low) & self.has_low_pile) | ((x == self.high) & self.has_high_pile)
+
+    def inwards(self, x: Array) -> Array:
+        """`x`, with the coordinates that lie in a pile moved one float inwards."""
+        return jnp.where(self.is_piled(x), x + jnp.where(x == self.low, _step(x), -_step(x)), x)
 
 
 def is_finely_spaced(center: Array, spread: Array) -> bool:
@@ -44,7 +81,7 @@ def quantization_bias(
 
 
 def inaccuracy(bias: Array | None, value: Array, stderr: Array) -> Array:
-    """`INACCURATE`, if such a bias is beyond the error bar."""
+    """`INACCURATE`, if the `quantization_bias` of any output is beyond its error bar."""
     return flag(bias is not None and jnp.any(bias > stderr + 2 * rounding(value)), Status.INACCURATE)
 
 
@@ -55,14 +92,13 @@ def _bias(fn: Callable[[PyTree], PyTree], draws: PyTree, first: Array, weights: 
     if not floats:
         return none
     count = len(leaves[0])
-    ends = {i: (x.min(axis=0, keepdims=True), x.max(axis=0, keepdims=True)) for i, x in floats.items()}
-    inwards = {i: _inwards(x, *ends[i]) for i, x in floats.items()}
-    has_moved = [jnp.any(inwards[i] != x, axis=tuple(range(1, x.ndim))) for i, x in floats.items()]
-    is_piled = functools.reduce(jnp.logical_or, has_moved)
-    is_coarse = {i: ENOUGH_FLOATS * rounding(low) > (high - low) / 4 for i, (low, high) in ends.items()}
+    ranges = {i: _Range.of(x) for i, x in floats.items()}
 
     def probe(_: Array) -> Array:
-        # One draw stands for each stretch of them; for those at a bound, one of those.
+        in_piles = [ranges[i].is_piled(x).reshape(count, -1).any(axis=1) for i, x in floats.items()]
+        is_piled = functools.reduce(jnp.logical_or, in_piles)
+        # The draws are cut into stretches. The first of each stands for all of it, and a chosen one for
+        # those of its draws that lie in a pile.
         num_probes = min(max(count // 32, 8), MAX_PROBES, count)
         length = count // num_probes
         firsts = length * jnp.arange(num_probes, dtype=jnp.int32)
@@ -76,8 +112,9 @@ def _bias(fn: Callable[[PyTree], PyTree], draws: PyTree, first: Array, weights: 
                 return jnp.concatenate([x, x, x, edge, edge])
             # Each coordinate goes its own way, so that their effects cannot all cancel.
             signs = np.random.default_rng(i).choice([-1, 1], x.shape).astype(x.dtype)
-            step = jnp.where(is_coarse[i] & (x > ends[i][0]) & (x < ends[i][1]), signs * _step(x), 0)
-            return jnp.concatenate([x, x + step, x - step, edge, inwards[i][chosen]])
+            is_inside = (x > ranges[i].low) & (x < ranges[i].high)
+            step = jnp.where(ranges[i].is_coarse & is_inside, signs * _step(x), 0)
+            return jnp.concatenate([x, x + step, x - step, edge, ranges[i].inwards(edge)])
 
         values = as_table(
             jax.vmap(fn)(jax.tree.unflatten(structure, [points(*x) for x in enumerate(leaves)]))
@@ -85,33 +122,25 @@ def _bias(fn: Callable[[PyTree], PyTree], draws: PyTree, first: Array, weights: 
         here, ahead, behind, edge, inside = jnp.split(values, 5, axis=1)
 
         def mean(changes: Array, shares: Array) -> Array:
-            return jnp.mean(changes * shares[None], axis=1, where=jnp.isfinite(changes))
+            is_finite = jnp.isfinite(changes)
+            total, num_finite = backend.sums(jnp.where(is_finite, changes * shares[None], 0), is_finite)
+            return total / num_finite.astype(total.dtype)
 
         rounded = mean(abs((ahead - here) + (behind - here)), masses[:, 0]) / 4
-        exponent = jnp.log(jnp.mean(is_piled, dtype=none.dtype)) / math.log(np.finfo(none.dtype).eps)
+        piled_masses, pile_counts = backend.sums(jnp.where(piled, masses, 0), piled)
+        num_piled = jnp.sum(pile_counts) + jnp.sum(is_piled[piled.size :])
+        exponent = jnp.log(num_piled.astype(none.dtype) / count) / math.log(np.finfo(none.dtype).eps)
         reach = 1 / jnp.clip(exponent * math.log(2), 1 / 16, 1)
-        clamped = reach * abs(mean(inside - edge, jnp.mean(jnp.where(piled, masses, 0), axis=1)))
+        clamped = reach * abs(mean(inside - edge, piled_masses / length))
         return (jnp.nan_to_num(rounded) + jnp.nan_to_num(clamped)).astype(none.dtype)
 
-    is_needed = jnp.any(jnp.array([jnp.any(x) for x in (is_piled, *is_coarse.values())]))
+    is_needed = jnp.any(
+        jnp.array([jnp.any(r.has_low_pile | r.has_high_pile | r.is_coarse) for r in ranges.values()])
+    )
     # The probes also wait for the values, as JAX 0.10 can hang on two factorisations at once.
     return backend.rarely(is_needed & ~jnp.all(jnp.isnan(first)), probe, none)
 
 
 def _step(x: Array) -> Array:
-    """What takes `x` to the next float; or from the smallest that keep their digits, twice as far from 0."""
+    """The step that takes `x` to the next float. The smallest normal floats step by their own size."""
     return jnp.where(abs(x) <= 2 * np.finfo(x.dtype).tiny, abs(x), 0.6 * rounding(x))
-
-
-def _inwards(x: Array, low: Array, high: Array) -> Array:
-    """`x`, with the draws that have piled up at either end moved one step inwards.
-
-    Other draws lie close beside such a pile, which tells it from an atom of the distribution itself.
-    """
-    moved = x
-    for end, sign in ((low, 1), (high, -1)):
-        is_at_end = x == end
-        is_beside = ~is_at_end & (abs(x - end) <= 16 * _step(end))
-        has_pile = jnp.any(is_beside, axis=0, keepdims=True) & (jnp.sum(is_at_end, 0, keepdims=True) > 1)
-        moved = jnp.where(is_at_end & has_pile, x + sign * _step(x), moved)
-    return moved
