@@ -99,14 +99,25 @@ def autocorrelation(x: PyTree) -> PyTree:
     return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, (-2, -1), (0, 1)), by_quantity)
 
 
-def split_rhat(x: PyTree) -> PyTree:
-    """As `rhat`, on the draws and their distances from the mean instead of ranks, which saves two sorts."""
+def split_rhat(x: Array) -> Array:
+    """As `rhat`, on the draws and their distances from the mean instead of ranks, which saves two sorts.
 
-    def unranked(x: Array) -> Array:
-        halves = _split(_standardize(x)[0])
-        return jnp.fmax(_rhat(halves), _rhat(jnp.abs(halves - halves.mean())))
+    Args:
+        x: One quantity's draws, of shape (chain, draw), shifted and scaled into [-1, 1].
+    """
+    halves = _split(x)
+    mean = _center(halves)[1].mean()
+    return jnp.fmax(_rhat(halves), _rhat(jnp.abs(halves - mean)))
 
-    return _each_quantity(unranked, x)
+
+def split_ess(x: Array) -> Array:
+    """The effective size for the mean of one quantity's draws, given as to `split_rhat`."""
+    return _ess(_split(x))
+
+
+def map_quantities(statistic: Callable[[Array], PyTree], x: Array) -> PyTree:
+    """Map `statistic` over `x`, of shape (quantity, chain, draw), in batches that bound memory."""
+    return map_in_batches(statistic, x, max(1, 2**22 // (x.shape[1] * x.shape[2])))
 
 
 def _each_quantity(statistic: Callable[[Array], Array], draws: PyTree, min_draws: int = MIN_DRAWS) -> PyTree:
@@ -119,7 +130,7 @@ def _each_quantity(statistic: Callable[[Array], Array], draws: PyTree, min_draws
             raise ValueError(
                 f"x must have shape (chain, draw, ...) with at least {min_draws} draws; got shape {x.shape}"
             )
-        return jnp.asarray(_map_quantities(statistic, jax.lax.stop_gradient(x)))
+        return jnp.asarray(_jitted_over_quantities(statistic, jax.lax.stop_gradient(x)))
 
     return jax.tree.map(apply, as_float(jax.tree.map(lambda x: centered(x, (0, 1)), draws)))
 
@@ -129,27 +140,37 @@ def _over_quantities(statistic: Callable[[Array], Array], x: Array) -> Array:
         return jnp.where(jnp.any(jnp.isnan(x)), jnp.nan, statistic(x))
 
     quantities = jnp.moveaxis(x.reshape(*x.shape[:2], -1), -1, 0)
-    values = map_in_batches(guarded, quantities, max(1, 2**22 // (x.shape[0] * x.shape[1])))
+    values = map_quantities(guarded, quantities)
     return jnp.reshape(values, x.shape[2:] + values.shape[1:])
 
 
-_map_quantities = jax.jit(_over_quantities, static_argnums=0)
+_jitted_over_quantities = jax.jit(_over_quantities, static_argnums=0)
 
 
 def _standardize(x: Array) -> tuple[Array, Array]:
-    """Shift and scale `x` into [-1, 1], so that squares neither cancel nor overflow. Also gives the scale."""
+    """Shift and scale `x` into [-1, 1], where squares neither cancel nor overflow. Also return the scale."""
     x = x - x[0, -1]
     scale = jnp.max(jnp.abs(x))
     return x / jnp.where(scale > 0, scale, 1), scale
 
 
 def _split(x: Array) -> Array:
+    """Each chain's two halves as chains of their own, without the middle draw of an odd number."""
     half = x.shape[1] // 2
-    return jnp.concatenate([x[:, :half], x[:, -half:]])
+    if x.shape[1] % 2:
+        x = jnp.concatenate([x[:, :half], x[:, -half:]], axis=1)
+    return x.reshape(-1, half)
+
+
+def _center(x: Array) -> tuple[Array, Array]:
+    """Each draw less its chain's mean, which is exactly 0 in a chain that never moves; and those means."""
+    shifted = x - x[:, :1]
+    offsets = shifted.mean(axis=1)
+    return shifted - offsets[:, None], x[:, 0] + offsets
 
 
 def _normal_scores(x: Array) -> tuple[Array, Array]:
-    """Replace each draw by the normal quantile of its rank; ties share a rank. Also gives them sorted."""
+    """The normal quantile of each draw's rank, which ties share; and the draws in rising order."""
     size = x.size
     index = jnp.arange(size, dtype=jnp.int32)
     ordered, origin = jax.lax.sort((x.ravel(), index), num_keys=1, is_stable=False)
@@ -164,8 +185,9 @@ def _normal_scores(x: Array) -> tuple[Array, Array]:
 
 def _rhat(x: Array) -> Array:
     n = x.shape[1]
-    within = (x - x[:, :1]).var(axis=1, ddof=1).mean()
-    return jnp.sqrt(x.mean(axis=1).var(ddof=1) / within + (n - 1) / n)
+    deviations, means = _center(x)
+    within = jnp.sum(deviations**2) / (len(x) * (n - 1))
+    return jnp.sqrt(means.var(ddof=1) / within + (n - 1) / n)
 
 
 def _rank_rhat(x: Array) -> Array:
@@ -179,38 +201,42 @@ def _rank_rhat(x: Array) -> Array:
     return jnp.where(jnp.all(x == x[0, 0]), jnp.nan, value)
 
 
-def _autocovariance(x: Array, *, pooled: bool) -> Array:
+def _autocovariance(deviations: Array, *, pooled: bool) -> Array:
     """Each chain's autocovariance at every lag, or the mean of them, as the inverse of its periodogram."""
-    n = x.shape[1]
+    n = deviations.shape[1]
     length = min(2 * odd << (-(-n // odd) - 1).bit_length() for odd in (1, 3, 5))  # padded, to small factors
 
     def by_fft(x: Array) -> Array:
         spectrum = jnp.fft.rfft(x, length)
-        power = (spectrum.real**2 + spectrum.imag**2) / n
+        power = (spectrum * spectrum.conj()).real / n
         return jnp.fft.irfft(power.mean(axis=0) if pooled else power, length)[..., :n]
 
-    x = x - x[:, :1]
-    return backend.with_fft(by_fft, x - x.mean(axis=1, keepdims=True))
+    return backend.with_fft(by_fft, deviations)
 
 
 def _autocorrelation(x: Array) -> Array:
-    covariance = _autocovariance(_standardize(x)[0], pooled=False)
+    covariance = _autocovariance(_center(_standardize(x)[0])[0], pooled=False)
     return covariance / covariance[:, :1]
 
 
 def _ess(x: Array) -> Array:
     """The effective size of split chains, by Geyer's initial monotone sequence."""
     n = x.shape[1]
-    covariance = _autocovariance(x, pooled=True)
+    deviations, means = _center(x)
+    covariance = _autocovariance(deviations, pooled=True)
     within = covariance[0] * n / (n - 1)
-    rho = (1 - (within - covariance) / (covariance[0] + x.mean(axis=1).var(ddof=1))).at[0].set(1.0)
+    rho = 1 - (within - covariance) / (covariance[0] + means.var(ddof=1))
+    rho = jnp.where(np.arange(n) == 0, 1.0, rho)
 
     # Sum pairs of lags until a pair is not positive, and never let a pair exceed the one before it.
-    pairs = rho[: 2 * max((n - 1) // 2, 1)].reshape(-1, 2)
-    sums = pairs.sum(axis=1)
-    stop = jnp.argmax((sums <= 0).at[-1].set(True))
-    total = jnp.sum(jnp.where(jnp.arange(sums.size) < stop, jax.lax.cummin(sums), 0))
-    last = jnp.where((pairs[stop, 0] > 0) | (sums[stop] >= 0), pairs[stop, 0], 0)
+    num_pairs = max((n - 1) // 2, 1)
+    even_lags = rho[: 2 * num_pairs : 2]
+    pairs = even_lags + rho[1 : 2 * num_pairs : 2]
+    monotone = jax.lax.cummin(pairs)
+    is_summed = (monotone > 0) & (np.arange(num_pairs) < num_pairs - 1)
+    total, stop = backend.sums(jnp.where(is_summed, monotone, 0), is_summed)
+    last, last_pair = backend.look_up(even_lags, stop), backend.look_up(pairs, stop)
+    last = jnp.where((last > 0) | (last_pair >= 0), last, 0)
     time = jnp.maximum(2 * total - 1 + last, 1 / math.log10(x.size))
     return jnp.where(within > 0, x.size / time, jnp.nan)
 
@@ -220,7 +246,7 @@ def _bulk_ess(x: Array) -> Array:
 
 
 def _mean_ess(x: Array) -> Array:
-    return _ess(_split(_standardize(x)[0]))
+    return split_ess(_standardize(x)[0])
 
 
 def _tail_ess(x: Array) -> Array:
@@ -231,7 +257,7 @@ def _tail_ess(x: Array) -> Array:
 
 def _mcse(x: Array) -> Array:
     x, scale = _standardize(x)
-    return scale * x.std(ddof=1) / jnp.sqrt(_ess(_split(x)))
+    return scale * x.std(ddof=1) / jnp.sqrt(split_ess(x))
 
 
 _ESS = {"bulk": _bulk_ess, "tail": _tail_ess, "mean": _mean_ess}

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jmc.autodiff.jumps import table_across_jumps
-from jmc.autodiff.rules import no_gradient, score_weight
+from jmc.autodiff.rules import may_be_differentiated, no_gradient, score_weight
 from jmc.core.arguments import check_callable
 from jmc.core.results import Estimate, Result, count_array
 from jmc.core.status import Status, flag, union
@@ -148,7 +148,8 @@ class Chains(Result):
 
     def _expectation(self, fn: Callable[[PyTree], PyTree]) -> Estimate:
         table, count = table_across_jumps(fn, self._pooled(), self._jump_movers), self._logdensity.size
-        mean = RunningMean.of(table, count, scores=self._log_score_weights(), check_tails=False).moments.mean
+        scores = self._log_score_weights() if may_be_differentiated() else None
+        mean = RunningMean.of(table, count, scores=scores, check_tails=False).moments.mean
         errors = mixing.errors(jax.lax.stop_gradient(table).T, len(self._logdensity))
         status = self.status | errors.status | flag(jnp.all(self.acceptance_rate == 0), Status.NOT_MIXED)
         # A chain that failed holds -1 where the draws are integers, which must not pass for a value.

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jmc.core.status import Status, flag, union
-from jmc.diagnostics.chains import MIN_DRAWS, mcse, split_rhat
+from jmc.diagnostics.chains import MIN_DRAWS, map_quantities, split_ess, split_rhat
 
 MAX_RHAT = 1.1
 MIN_ESS = 100
@@ -31,27 +31,13 @@ class Errors(NamedTuple):
 
 
 def errors(columns: Array, num_chains: int) -> Errors:
-    """Judge the means of `columns`, whose rows are `num_chains` chains laid end to end."""
-    x = (columns - columns[:1]).reshape(num_chains, -1, columns.shape[1])
-    unit = jnp.max(jnp.abs(x), axis=(0, 1))
-    is_constant = unit == 0
-    x /= jnp.where(is_constant, 1, unit)[None, None]
-    deviation = x.std(axis=(0, 1), ddof=1)
-
-    is_long = x.shape[1] >= MIN_DRAWS
-    is_mixed = split_rhat(x) < MAX_RHAT if is_long else jnp.zeros_like(is_constant)
-    if num_chains >= MANY_CHAINS:
-        stderr, df = x.mean(axis=1).std(axis=0, ddof=1) / math.sqrt(num_chains), num_chains - 1.0
-        if x.shape[1] > 1:
-            is_mixed = (is_mixed | _has_forgotten(x)) & ~_drifts(x)
-    else:
-        stderr, df = mcse(x) if is_long else jnp.full_like(unit, jnp.nan), math.inf
-    # For an indicator this is p (1 - p), and for a normal 0.16.
-    rarity = (abs(x - x.mean(axis=(0, 1), keepdims=True)).mean(axis=(0, 1)) / (2 * deviation)) ** 2
-    is_few = ~(deviation**2 >= jnp.maximum(MIN_ESS, MIN_VISITS / rarity) * stderr**2)
-    flags = jnp.where(is_mixed, flag(is_few, Status.LOW_ESS), int(Status.NOT_MIXED))
-    flags = jnp.where(is_constant, int(Status.NO_VARIATION), jnp.where(jnp.isfinite(unit), flags, 0))
-    return Errors(jnp.where(is_constant, 0, stderr * unit), deviation * unit, union(flags), df)
+    """The errors of the means of `columns`, whose rows are `num_chains` chains laid end to end."""
+    num_columns = columns.shape[1]
+    draws = columns.T.reshape(num_columns, num_chains, -1)
+    stderr, deviation, flags = map_quantities(lambda x: _column_errors(x, num_columns), draws)
+    return Errors(
+        stderr, deviation, union(flags), num_chains - 1.0 if num_chains >= MANY_CHAINS else math.inf
+    )
 
 
 def flags_of_any(columns: Array, num_chains: int) -> Array:
@@ -59,18 +45,44 @@ def flags_of_any(columns: Array, num_chains: int) -> Array:
     return errors(columns, num_chains).status & int(Status.NOT_MIXED)
 
 
+def _column_errors(x: Array, num_columns: int) -> tuple[Array, Array, Array]:
+    """The standard error, the standard deviation and the flags of one column, of shape (chain, draw)."""
+    num_chains, num_draws = x.shape
+    x = x - x[0, 0]
+    unit = jnp.max(jnp.abs(x))
+    is_constant = unit == 0
+    x /= jnp.where(is_constant, 1, unit)
+    distances = jnp.abs(x - x.mean())
+    deviation = jnp.sqrt(jnp.sum(distances**2) / (x.size - 1))
+
+    is_long = num_draws >= MIN_DRAWS
+    is_mixed = split_rhat(x) < MAX_RHAT if is_long else jnp.zeros_like(is_constant)
+    if num_chains >= MANY_CHAINS:
+        stderr = x.mean(axis=1).std(ddof=1) / math.sqrt(num_chains)
+        if num_draws > 1:
+            is_mixed = (is_mixed | _has_forgotten(x)) & ~_drifts(x, DRIFT_ALARMS / num_columns)
+    else:
+        stderr = deviation / jnp.sqrt(split_ess(x)) if is_long else jnp.full_like(unit, jnp.nan)
+    # For an indicator this is p (1 - p), and for a normal 0.16.
+    rarity = (distances.mean() / (2 * deviation)) ** 2
+    is_few = ~(deviation**2 >= jnp.maximum(MIN_ESS, MIN_VISITS / rarity) * stderr**2)
+    flags = jnp.where(is_mixed, flag(is_few, Status.LOW_ESS), int(Status.NOT_MIXED))
+    flags = jnp.where(is_constant, int(Status.NO_VARIATION), jnp.where(jnp.isfinite(unit), flags, 0))
+    return jnp.where(is_constant, 0, stderr * unit), deviation * unit, flags
+
+
 def _has_forgotten(x: Array) -> Array:
     """Whether, beyond sampling error, where a chain ends says little of where it began."""
-    first, last = (draws - draws.mean(axis=0, keepdims=True) for draws in (x[:, 0], x[:, -1]))
-    correlation = jnp.mean(first * last, axis=0) / (first.std(axis=0) * last.std(axis=0))
+    first, last = (draws - draws.mean() for draws in (x[:, 0], x[:, -1]))
+    correlation = jnp.mean(first * last) / (first.std() * last.std())
     # With this margin, chains that have exactly MAX_MEMORY are caught 93% of the time.
     return correlation + 1.5 / math.sqrt(len(x)) < MAX_MEMORY
 
 
-def _drifts(x: Array) -> Array:
-    """A t test, across chains, of the change from a chain's first quarter to its second half."""
+def _drifts(x: Array, level: float) -> Array:
+    """A t test at `level`, across chains, of the change from a chain's first quarter to its second half."""
     from scipy import special  # slow to load
 
     change = x[:, x.shape[1] // 2 :].mean(axis=1) - x[:, : max(x.shape[1] // 4, 1)].mean(axis=1)
-    limit = float(-special.stdtrit(len(x) - 1, DRIFT_ALARMS / 2 / x.shape[2]))
-    return jnp.abs(change.mean(axis=0)) > limit * change.std(axis=0, ddof=1) / math.sqrt(len(x))
+    limit = float(-special.stdtrit(len(x) - 1, level / 2))
+    return jnp.abs(change.mean()) > limit * change.std(ddof=1) / math.sqrt(len(x))
