@@ -143,7 +143,7 @@ def _midpoint(
 
 
 def _with_differences(box: "Box", value: Array) -> Array:
-    """`value`, with its derivative in what moves a jump. That is from Sobol points: a grid is too regular."""
+    """`value`, with its derivative in whatever moves a jump, from Sobol points, as a grid is too regular."""
     count = min(8 * block_size(box.integrand, box.low), BOUNDARY_POINTS)
     words = sobol_words(jax.random.key(0), jnp.arange(count, dtype=jnp.uint32), count, 1, box.low.size)
     points = ((words[:, 0].T >> 9).astype(box.low.dtype) + 0.5).reshape(-1, *box.low.shape) * 2.0**-23
@@ -186,18 +186,18 @@ class Box:
         return jax.tree.map(lambda value, *parts: straight_through(value, sum(parts, value)), fixed, *gains)
 
     def jumping_integrand(self, u: Array) -> PyTree:
-        """The same, for differences in all that moves a jump. The limits need none."""
+        """`integrand` with its jumps exposed to finite differences, and with the limits held fixed."""
         return self._weighted(*self._place(u, *self.fixed_limits), self.fn)
 
     def quantization_bias(self, u: Array, values: Array, weights: Array | float = 1.0) -> Array:
-        """The bias that comes of rounding the points for which these `u` stand."""
+        """The bias of the mean that comes from rounding the points x(u) to floats."""
         points, stretches = jax.vmap(self._place, (0, None, None))(u, self.low, self.high)
         return quantization_bias(
             self.fn, points, values, weights * jnp.prod(stretches.reshape(len(u), -1), axis=1)
         )
 
     def _gain(self, u: Array, side: int) -> PyTree:
-        """What the faces of one side sweep up as they move: zero, with the derivative `fn` on each face."""
+        """Leibniz's term for the lower or upper limits: zero, with `fn` on each face as its derivative."""
         limits = [jnp.where(jnp.isinf(x), stop_gradient(x), x) for x in (self.low, self.high)]
         halfway = [jnp.where(jnp.isinf(x), x, (x + stop_gradient(x)) / 2) for x in limits]
         x, stretches = self._place(u, *halfway)

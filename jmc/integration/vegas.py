@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jmc import backend
 from jmc.autodiff.rules import detached
 from jmc.backend import key_at, look_up, loops
 from jmc.core.arguments import check_size
@@ -28,11 +29,18 @@ from jmc.streaming.means import as_table
 from jmc.streaming.moments import nonzero
 
 MIN_SAMPLES = 1024
-# So many rounds, of about so many numbers at most, of which the first move the map.
-ROUNDS, MAX_NUMBERS, MAP_ROUNDS = 16, 2**19, 13
-TRIAL_REPLICATES, MAX_REMEMBERED = 8, 64
-# Lepage's damping of the strata's shares; and about the most say that one point has in a round.
-BETA, MAX_SAY = 0.6, 0.05
+# Adaptation takes `ROUNDS` rounds, of which the first `MAP_ROUNDS` move the map.
+ROUNDS, MAP_ROUNDS = 16, 13
+# About the most coordinates that one round draws.
+MAX_NUMBERS = 2**19
+# The Sobol replicates with which the candidate grids are compared.
+TRIAL_REPLICATES = 8
+# The most points that one round hands on to the next.
+MAX_REMEMBERED = 64
+# Lepage's damping of the strata's shares.
+BETA = 0.6
+# About the largest share that one point may have in a round's sum of squares.
+MAX_POINT_SHARE = 0.05
 # The shares of the points that are spread evenly in any case: along the axes, and among the strata.
 EVEN_AXES, EVEN_STRATA = 0.05, 0.25
 
@@ -48,8 +56,17 @@ class _Seen(NamedTuple):
 
 
 class _Learning(NamedTuple):
+    """What one round hands on to the next.
+
+    Attributes:
+        grid: The density from which the next round draws.
+        log2_power: The grid aims at |f| to the power 2^log2_power, which is at most 1.
+        remembered: The points with the largest terms of the variance.
+        sums: Each stratum's share of the sum of squares, added up over the rounds.
+    """
+
     grid: Grid
-    power: Array
+    log2_power: Array
     remembered: _Seen
     sums: Array
 
@@ -60,7 +77,7 @@ def weighted(integrand: Integrand) -> Callable[[tuple[Array, Array]], PyTree]:
 
 
 def adapt(key: Array, integrand: Integrand, like: Array, num_samples: int) -> tuple[Grid, int, int]:
-    """A grid for points shaped `like` this; how many of `num_samples` it leaves; and how many it took."""
+    """Learn a grid for points shaped as `like`. Also return how many samples are left, and were spent."""
     check_size("num_samples", num_samples, MIN_SAMPLES)
     # Sobol replicates come in powers of two. Adaptation gets a quarter or a little more.
     learning = min(num_samples // 4, 2 * ROUNDS * max(MAX_NUMBERS // like.size, 1024))
@@ -93,7 +110,8 @@ def adapt(key: Array, integrand: Integrand, like: Array, num_samples: int) -> tu
     def run() -> Grid:
         sizes = like.size, sum(leaf.size for leaf in jax.tree.leaves(jax.eval_shape(integrand, like)))
         u, values = (jnp.zeros((size, min(num_points // 8, MAX_REMEMBERED)), like.dtype) for size in sizes)
-        first = _Learning(even, jnp.full((), 2**-10, like.dtype), _Seen(u, u[0], values), 0 * even.shares)
+        sums = jnp.zeros(even.num_strata, like.dtype)
+        first = _Learning(even, jnp.full((), -10, like.dtype), _Seen(u, u[0], values), sums)
         grid = loops.scan(one_round, first, jnp.arange(ROUNDS, dtype=jnp.int32))[0].grid
         # Every edge is a jump, which costs Sobol points their gain if the integrand is smooth.
         plain = jnp.array(False)
@@ -115,69 +133,92 @@ def _learned(state: _Learning, drawn: Points, values: Array, number: Array) -> _
     points, values = jax.tree.map(
         lambda *x: jnp.concatenate(x, axis=-1), (drawn, values), (known, old.values)
     )
-    totals = jnp.sum(abs(values) * points.weights[None], axis=1, keepdims=True)
-    logs = jnp.log(jnp.max(abs(values) / nonzero(totals), axis=0))  # each output counts alike
-    power = _next_power(state.power, logs, points.weights, number)
+    sizes = abs(values)
+    if len(values) > 1:  # each output counts alike
+        sizes /= nonzero(jnp.sum(sizes * points.weights[None], axis=1, keepdims=True))
+    logs = jnp.log(jnp.max(sizes, axis=0))
+    log2_power = _next_log2_power(state.log2_power, logs, number)
 
-    squares = _relative(2 * power * logs + jnp.log(points.jacobians) + jnp.log(points.weights))
-    largest, places = jax.lax.top_k(squares, len(old.weights))
-    cap = jnp.maximum(largest[-1 + len(largest) // 4], MAX_SAY * jnp.sum(jnp.minimum(squares, largest[1])))
+    # Each point's term in the mean of (f^power J)^2, relative to the largest.
+    power = jnp.exp2(log2_power)
+    log_squares = 2 * power * logs + jnp.log(points.jacobians) + jnp.log(points.weights)
+    log_largest, places = jax.lax.top_k(log_squares, len(old.weights))
+    squares, largest = (jnp.exp(x - jnp.nan_to_num(log_largest[0])) for x in (log_squares, log_largest))
+    cap = MAX_POINT_SHARE * jnp.sum(jnp.minimum(squares, largest[1]))
+    cap = jnp.maximum(cap, largest[-1 + len(largest) // 4])
     squares = jnp.minimum(squares, jnp.where(cap > 0, cap, 1))
+    total, total_of_squares = backend.sums(squares, squares**2)
     weights = jnp.concatenate([drawn.weights, old.weights])
     remembered = _Seen(points.u[:, places], weights[places], values[:, places])
 
     # The strata move with the map, so their sums are forgotten until that is held fixed.
-    sums = jnp.zeros_like(grid.shares).at[points.strata].add(squares)
-    sums = sums / nonzero(jnp.sum(sums)) + jnp.where(number > MAP_ROUNDS, 1, 0.3) * state.sums
-    shares = sums ** (BETA / 2)
-    shares = (1 - EVEN_STRATA) * shares / nonzero(jnp.sum(shares)) + EVEN_STRATA / len(shares)
-    edges = jnp.where(number < MAP_ROUNDS, _refined(grid, points, squares), grid.edges)
-    return _Learning(replace(grid, edges=edges, shares=shares / jnp.sum(shares)), power, remembered, sums)
+    sums = jnp.zeros_like(state.sums).at[points.strata].add(squares, **backend.IN_RANGE)
+    sums = sums / nonzero(total) + jnp.where(number > MAP_ROUNDS, 1, 0.3) * state.sums
+    edges = _refined(grid, points, squares, total**2 / nonzero(total_of_squares))
+    edges = jnp.where(number < MAP_ROUNDS, edges, grid.edges)
+    return _Learning(replace(grid, edges=edges, share_edges=_share_edges(sums)), log2_power, remembered, sums)
 
 
-def _next_power(power: Array, logs: Array, weights: Array, number: Array) -> Array:
-    """At first the highest at which a third of the points count. It then grows to 1 as slowly as it may."""
+def _next_log2_power(log2_power: Array, logs: Array, number: Array) -> Array:
+    """The power of f at which a round aims, given log |f| at its points.
 
-    def is_gentle(exponent: Array) -> Array:
-        return (
-            _effective(_relative(jnp.exp2(exponent) * logs + jnp.log(weights))) > jnp.sum(logs > -jnp.inf) / 3
-        )
+    The first round, whose points are uniform, takes the highest power at which a third of those with f != 0
+    count in effect. Later rounds raise it to 1 by equal factors.
+    """
 
-    exponent, rounds_left = jnp.log2(power), jnp.maximum(MAP_ROUNDS - 3 - number, 1).astype(power.dtype)
-    exponent = jnp.where(number == 0, bisect(is_gentle, exponent, 8, 7), exponent - exponent / rounds_left)
-    return jnp.minimum(jnp.exp2(exponent), 1)
+    def is_gentle(log2_power: Array) -> Array:
+        terms = jnp.exp(jnp.exp2(log2_power) * (logs - jnp.nan_to_num(jnp.max(logs))))
+        total, total_of_squares, count = backend.sums(terms, terms**2, logs > -jnp.inf)
+        return total**2 / nonzero(total_of_squares) > count.astype(total.dtype) / 3
 
-
-def _relative(logs: Array) -> Array:
-    return jnp.exp(logs - jnp.nan_to_num(jnp.max(logs)))
-
-
-def _effective(terms: Array) -> Array:
-    return jnp.sum(terms) ** 2 / nonzero(jnp.sum(terms**2))
+    searched = backend.rarely(number == 0, lambda lowest: bisect(is_gentle, lowest, 8, 7), log2_power)
+    rounds_left = jnp.maximum(MAP_ROUNDS - 3 - number, 1).astype(logs.dtype)
+    return jnp.minimum(jnp.where(number == 0, searched, log2_power - log2_power / rounds_left), 0)
 
 
-def _refined(grid: Grid, points: Points, squares: Array) -> Array:
-    """Give each cell an equal part of the root of the sum of `squares`, one axis after another."""
+def _share_edges(sums: Array) -> Array:
+    """The running total of the strata's shares of the points, given their sums of squares."""
+    even = np.linspace(0, 1, len(sums) + 1, dtype=sums.dtype)[1:]
+    totals = jnp.cumsum(sums ** (BETA / 2))
+    learned = jnp.where(totals[-1] > 0, totals / totals[-1], even)
+    return jnp.pad((1 - EVEN_STRATA) * learned + EVEN_STRATA * even, (1, 0))
+
+
+def _refined(grid: Grid, points: Points, squares: Array, effective_count: Array) -> Array:
+    """New edges, which give each cell an equal part of the root of the sum of `squares`, axis by axis."""
     dimension, num_cells = len(grid.edges), grid.num_cells
-    doubt = 0.5 * num_cells / jnp.maximum(_effective(squares), 1)
-    goals = jnp.linspace(0, 1, num_cells + 1, dtype=squares.dtype)
+    # The fewer points carry the sum, the nearer the cells stay to their present sizes.
+    damping = 0.5 * num_cells / jnp.maximum(effective_count, 1)
 
     def along(squares: Array, axis: tuple[Array, Array]) -> tuple[Array, Array]:
         edges, cells = axis
-        sums = jnp.pad(jnp.zeros(num_cells, squares.dtype).at[cells].add(squares), 1, mode="edge")
+        sums = jnp.pad(
+            jnp.zeros(num_cells, squares.dtype).at[cells].add(squares, **backend.IN_RANGE), 1, mode="edge"
+        )
         sums = sums[:-2] + 2 * sums[1:-1] + sums[2:]
-        masses = jnp.sqrt(sums / nonzero(jnp.mean(sums)) + doubt + 1e-4)
+        masses = jnp.sqrt(sums / nonzero(jnp.mean(sums)) + damping + 1e-4)
         masses = masses / jnp.sum(masses) + EVEN_AXES / dimension * jnp.diff(edges)
         # Cells may widen only by degrees, or the far side of a cliff would get no points at all.
         widths, centres = jnp.diff(edges), (edges[1:] + edges[:-1]) / 2
         distances = abs(centres[:, None] - centres[None])
         wanted = jnp.min((widths / (masses * num_cells))[None] + (0.4 + dimension / 5) * distances, axis=1)
         masses = jnp.where(wanted > 0, widths / (wanted * num_cells), masses)
-        ends = jnp.cumsum(jnp.pad(masses, (1, 0)))
-        edges = jnp.interp(goals, ends / ends[-1], edges)
-        return squares / look_up(masses * num_cells, cells), jax.lax.cummax(edges.at[-1].set(1))
+        return squares / look_up(masses * num_cells, cells), _equal_parts(edges, masses)
 
     return jnp.asarray(loops.scan(along, squares, (grid.edges, points.cells))[1])
+
+
+def _equal_parts(edges: Array, masses: Array) -> Array:
+    """The edges of as many new cells, which share equally the `masses` that are spread over the old ones."""
+    num_cells = len(masses)
+    below = jnp.matmul(np.tri(num_cells + 1, num_cells, -1, masses.dtype), masses, precision="highest")
+    goals = below[-1] * np.linspace(0, 1, num_cells + 1, dtype=masses.dtype)[1:-1]
+    cells = jnp.sum(below[1:-1, None] <= goals[None], axis=0, dtype=jnp.int32)
+    fractions = (goals - look_up(below, cells)) / look_up(masses, cells)
+    low, high = look_up(edges, cells), look_up(edges, cells + 1)
+    # The clip keeps the edges in order, whatever the rounding.
+    inner = jnp.clip(low + fractions * (high - low), low, high)
+    return jnp.concatenate([edges[:1], inner, edges[-1:]])
 
 
 def _most_accurate(means: Array, growth: float) -> Array:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from numpy.typing import NDArray
 
 from jmc.backend import look_up
@@ -26,8 +26,11 @@ class Points(NamedTuple):
     """Points in a grid, along the last axis.
 
     Attributes:
+        u: Their coordinates in the unit cube.
+        cells: Their cell along each axis.
+        strata: Their stratum.
         jacobians: du / dy.
-        weights: The reciprocal of the density, which differs from that by the stratum's share.
+        weights: 1 / density: the Jacobian, over the stratum's share relative to an even share.
     """
 
     u: Array
@@ -43,32 +46,38 @@ class Grid(Distribution):
 
     Attributes:
         edges: For each axis, the places in u of equally spaced places in y.
-        shares: Each stratum's share of the points. They are ignored unless it `is_stratified`.
+        share_edges: Rising from 0 to 1, with each stratum's share of the points between two of them.
+        is_stratified: If false, the strata and their shares are ignored.
         cuts: How many strata each axis has.
-        shape: That of a point.
+        shape: The shape of a point.
     """
 
     edges: Array
-    shares: Array
+    share_edges: Array
     is_stratified: Array
     cuts: tuple[int, ...] = static()
     shape: tuple[int, ...] = static()
 
     @staticmethod
     def even(like: Array, num_points: int) -> "Grid":
-        """The uniform one, as fine as rounds of so many points can adapt."""
+        """The uniform grid, with as many cells and strata as rounds of `num_points` points can adapt."""
         num_cells = min(max(num_points // (4 * min(like.size, 6)), 8), MAX_CELLS)
         most = min(num_points // 3, MAX_STRATA)
         each = min(int(most ** (1 / like.size)), 16 if like.size < 3 else 4)  # Sobol points do the finer work
         cuts = [max(each, 1 + (2 ** min(axis + 1, 30) <= most)) for axis in range(like.size)]
-        edges = jnp.tile(jnp.linspace(0, 1, num_cells + 1, dtype=like.dtype), (like.size, 1))
-        shares = jnp.full(math.prod(cuts), 1 / math.prod(cuts), like.dtype)
-        return Grid(edges, shares, jnp.array(True), tuple(cuts), like.shape)
+        edges = np.tile(np.linspace(0, 1, num_cells + 1, dtype=like.dtype), (like.size, 1))
+        share_edges = np.linspace(0, 1, math.prod(cuts) + 1, dtype=like.dtype)
+        return Grid(jnp.asarray(edges), jnp.asarray(share_edges), jnp.array(True), tuple(cuts), like.shape)
 
     @property
     def num_cells(self) -> int:
-        """How many each axis has."""
+        """How many cells each axis has."""
         return self.edges.shape[1] - 1
+
+    @property
+    def num_strata(self) -> int:
+        """How many strata the cube has."""
+        return math.prod(self.cuts)
 
     @property
     def is_pinched(self) -> Array:
@@ -76,37 +85,46 @@ class Grid(Distribution):
         return jnp.any(self.edges[:, 1] < 100 * _least(self.edges))
 
     def sample(self, key: Array, sample_shape: SampleShape = ()) -> tuple[Array, Array]:
-        """Independent pairs."""
+        """Independent draws, each a weight and a point."""
         shape = check_shape(sample_shape)
         points = self.place(noise.uniform(key, (len(self.cuts) + 1, math.prod(shape)), self.edges.dtype))
         return points.weights.reshape(shape), points.u.T.reshape(shape + self.shape)
 
     def place(self, uniforms: Array) -> Points:
         """The points for columns of d + 1 uniforms."""
-        ends, (cuts, strides) = jnp.cumsum(self.shares), self._layout()
-        steps = (len(ends) - 1).bit_length()
-        ends = jnp.pad(ends[:-1], (1, 2**steps - len(ends)), constant_values=np.inf)
-        first = jnp.zeros(uniforms.shape[1], jnp.int32)
-        strata = bisect(lambda i: look_up(ends, i) <= uniforms[0], first, 2 ** (steps - 1), steps)
-        corners = strata[None] // strides % cuts
-        y = jnp.where(self.is_stratified, (corners + uniforms[1:]) / cuts.astype(ends.dtype), uniforms[:-1])
+        cuts, strides = self._layout()
+        dtype = self.edges.dtype
+        strata = self._strata(uniforms[0])
+        corners = lax.rem(lax.div(strata[None], strides), cuts)  # `//` and `%` would also test for signs
+        y = jnp.where(self.is_stratified, (corners + uniforms[1:]) / cuts.astype(dtype), uniforms[:-1])
         cells = jnp.minimum((y * self.num_cells).astype(jnp.int32), self.num_cells - 1)
-        (low, high), info = self._ends(cells), np.finfo(ends.dtype)
-        u = jnp.clip(low + (high - low) * (y * self.num_cells - cells), _least(ends), 1 - info.epsneg)
+        (low, high), info = self._ends(cells), np.finfo(dtype)
+        u = jnp.clip(low + (high - low) * (y * self.num_cells - cells), _least(self.edges), 1 - info.epsneg)
         return self._points(u, cells, strata)
 
     def locate(self, u: Array) -> Points:
-        """A few given points."""
+        """The cells, strata and weights of a few given points."""
         cells = jnp.sum(u[:, None] >= self.edges[:, 1:-1, None], axis=1, dtype=jnp.int32)
         (low, high), (cuts, strides) = self._ends(cells), self._layout()
         y = (cells + jnp.nan_to_num((u - low) / (high - low))) / self.num_cells
         corners = jnp.minimum((y * cuts).astype(jnp.int32), cuts - 1)
         return self._points(u, cells, jnp.sum(corners * strides, axis=0, dtype=jnp.int32))
 
+    def _strata(self, uniforms: Array) -> Array:
+        """The stratum in whose share each uniform falls."""
+        last = self.num_strata - 1
+
+        def is_reached(stratum: Array) -> Array:
+            return (stratum <= last) & (look_up(self.share_edges, jnp.minimum(stratum, last)) <= uniforms)
+
+        steps = last.bit_length()
+        return bisect(is_reached, jnp.zeros(len(uniforms), jnp.int32), 2 ** (steps - 1), steps)
+
     def _points(self, u: Array, cells: Array, strata: Array) -> Points:
         low, high = self._ends(cells)
         jacobians = jnp.prod(self.num_cells * (high - low), axis=0)
-        crowding = jnp.where(self.is_stratified, len(self.shares) * look_up(self.shares, strata), 1)
+        shares = look_up(self.share_edges, strata + 1) - look_up(self.share_edges, strata)
+        crowding = jnp.where(self.is_stratified, self.num_strata * shares, 1)
         return Points(u, cells, strata, jacobians, jacobians / crowding)
 
     def _ends(self, cells: Array) -> tuple[Array, Array]:
