@@ -1,4 +1,4 @@
-"""Time a first and a later call outside jit, and the command line, each in a new process.
+"""Time a first and a later call outside jit, and the command line, each in a new process. Count kernels too.
 
 A later call has another key, a new lambda and another float in it. Exits with 1 if a target is missed.
 """
@@ -6,6 +6,7 @@ A later call has another key, a new lambda and another float in it. Exits with 1
 import argparse
 import json
 import os
+import pathlib
 import statistics
 import subprocess
 import sys
@@ -15,7 +16,9 @@ import time
 import jax
 import numpy as np
 
+from benchmarks.calls import kernels
 from benchmarks.calls.jobs import JOBS
+from benchmarks.calls.on_disk import run_script
 from benchmarks.tables import duration
 
 MAX_OVERHEAD, MIN_GAIN, MIN_COMMAND_GAIN, MAX_DEMO = 0.03, 30, 2.5, 20
@@ -88,21 +91,44 @@ def command_rows(text: str, rounds: int):
             yield [name, "jmc", duration(first), duration(later), ""], is_met
 
 
+def script_rows(text: str, rounds: int):
+    def first_and_second() -> list[float]:
+        with tempfile.TemporaryDirectory() as folder:
+            return [run_script(pathlib.Path(folder), seed).seconds for seed in (1, 2)]
+
+    name = "A script with `smc` and JAX's cache on disk, other data"
+    if text.lower() in name.lower():
+        first, later = np.median([first_and_second() for _ in range(rounds)], axis=0)
+        yield [name, "jmc", duration(first), duration(later), ""], first >= MIN_COMMAND_GAIN * later
+
+
+def print_table(columns: list[str], rows) -> int:
+    """Print the rows as they come, and return how many missed their aim."""
+    print(f"\n| {' | '.join(columns)} |\n|{' --- |' * len(columns)}")
+    num_missed = 0
+    for cells, is_met in rows:
+        print(f"| {' | '.join(cells)} |{'' if is_met else ' MISSED'}", flush=True)
+        num_missed += not is_met
+    return num_missed
+
+
 def main() -> int:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.calls", description=__doc__)
-    parser.add_argument("-k", default="", metavar="TEXT", help="only jobs whose name contains TEXT")
+    parser.add_argument(
+        "-k", default="", metavar="TEXT", help="only jobs whose name contains TEXT; 'kernels' for the counts"
+    )
     parser.add_argument("--rounds", type=int, default=3, help="processes for each row (default 3)")
     parser.add_argument("--worker", nargs=2, help=argparse.SUPPRESS)
     options = parser.parse_args()
     if options.worker:
         print(json.dumps(time_calls(*options.worker, num_later=5)))
         return 0
-    print(f"JAX {jax.__version__}\n\n| Job | By | First | Later | Under `jit` |\n|{' --- |' * 5}")
-    num_missed = 0
-    for rows in (call_rows, command_rows):
-        for cells, is_met in rows(options.k, options.rounds):
-            print(f"| {' | '.join(cells)} |{'' if is_met else ' MISSED'}", flush=True)
-            num_missed += not is_met
+    print(f"JAX {jax.__version__}")
+    timed = (
+        row for rows in (call_rows, command_rows, script_rows) for row in rows(options.k, options.rounds)
+    )
+    num_missed = print_table(["Job", "By", "First", "Later", "Under `jit`"], timed)
+    num_missed += print_table(kernels.COLUMNS, kernels.kernel_rows(options.k))
     return 1 if num_missed else 0
 
 
