@@ -180,6 +180,8 @@ def _pole_movers(operation: Operation, given: list[Fact]) -> Sources:
     name = operation.name
     if name == "custom_linear_solve":
         return computed_from(given[: programs.num_matrix_inputs(operation.equation)]).zero_movers
+    if (name == "mul" and any(x.is_huge for x in given)) or (name == "div" and given[1].is_tiny):
+        return computed_from(given).zero_movers  # not a pole, but as good as infinite on both sides of 0
     if name in primitives.POLES_ELSEWHERE:
         return computed_from(given).zero_movers
     is_plain_power = (name == "integer_pow" and operation.equation.params["y"] >= 0) or (

@@ -1,8 +1,9 @@
 """What reading a program has shown about one of its values."""
 
 import enum
+import math
 from collections.abc import Iterable, Sequence
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -11,6 +12,11 @@ from jmc.autodiff.operations import Operation
 
 # Indices of a program's inputs.
 Sources: TypeAlias = frozenset[int]
+
+# A ramp that is narrower than this holds no draw in a million, so autodiff misses it as it does a jump. A
+# constant this small therefore counts as 0, as the guard in x / (abs(x) + 1e-8) must, and its inverse as
+# infinite.
+TINY = 1.001e-6
 
 
 class Kind(enum.Enum):
@@ -51,6 +57,8 @@ class Fact(NamedTuple):
         is_bent: It may have a corner or a branch that moves, so that it is no analytic function.
         may_overflow: It may be infinite or NaN at some draws, though the inputs are finite.
         number: The value of all its entries, if that is known.
+        is_tiny: It is a constant that is not 0, and is below `TINY`.
+        is_huge: It is a finite constant above the inverse of that.
     """
 
     slopes: Sources = frozenset()
@@ -61,6 +69,8 @@ class Fact(NamedTuple):
     may_overflow: bool = False
     sign: Sign = Sign.ANY
     number: float | None = None
+    is_tiny: bool = False
+    is_huge: bool = False
 
     @staticmethod
     def of_constant(constant: object) -> "Fact":
@@ -70,8 +80,18 @@ class Fact(NamedTuple):
         if np.iscomplexobj(constant):
             return Fact()
         number = float(constant)
-        sign = Sign.POSITIVE if number > 0 else Sign.NOT_NEGATIVE if number == 0 else Sign.ANY
-        return Fact(sign=sign, number=number)
+        sign = Sign.POSITIVE if number > TINY else Sign.NOT_NEGATIVE if number >= 0 else Sign.ANY
+        return Fact(sign=sign, number=number, is_tiny=bool(is_tiny(number)), is_huge=bool(is_huge(number)))
+
+
+def is_tiny(x: Any) -> Any:
+    """Whether a number is as good as 0 in a divisor."""
+    return (x != 0) & (abs(x) <= TINY)
+
+
+def is_huge(x: Any) -> Any:
+    """Whether a finite number is as good as infinite in a product."""
+    return (abs(x) >= 1 / TINY) & (abs(x) < math.inf)
 
 
 def union(sets: Iterable[frozenset[int]]) -> Sources:
@@ -91,6 +111,8 @@ def merged(facts: Sequence[Fact]) -> Fact:
         may_overflow=any(fact.may_overflow for fact in facts),
         sign=min((fact.sign for fact in facts), default=Sign.ANY),
         number=facts[0].number if len(numbers) == 1 else None,
+        is_tiny=any(fact.is_tiny for fact in facts),
+        is_huge=any(fact.is_huge for fact in facts),
     )
 
 
@@ -98,7 +120,7 @@ def computed_from(facts: Sequence[Fact]) -> Fact:
     """What holds for any continuous function of these values."""
     fact = merged(facts)
     zero_movers = fact.slopes if fact.is_random else frozenset()
-    return fact._replace(zero_movers=zero_movers, sign=Sign.ANY, number=None)
+    return fact._replace(zero_movers=zero_movers, sign=Sign.ANY, number=None, is_tiny=False, is_huge=False)
 
 
 def result_of(operation: Operation, facts: Sequence[Fact]) -> Fact:

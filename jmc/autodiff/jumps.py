@@ -20,7 +20,7 @@ from jmc import backend
 from jmc.autodiff.closure import closure_convert
 from jmc.autodiff.continuity import Reading, sources_of
 from jmc.autodiff.differences import Sample, by_differences
-from jmc.autodiff.facts import Break, Fact, Kind, Sign, Sources
+from jmc.autodiff.facts import Break, Fact, Kind, Sign, Sources, is_huge, is_tiny
 from jmc.autodiff.operations import Program, within
 from jmc.autodiff.rules import may_be_differentiated, moving_tangents, no_gradient, zeros_from
 from jmc.core.known import is_known, surely
@@ -59,6 +59,7 @@ class Jumps:
         program = Program.of(jax.make_jaxpr(converted)(values, draw))
         inputs = [*values, *jax.tree.leaves(draw)]
         facts = [_input_fact(i, x, is_random=i >= len(values)) for i, x in enumerate(inputs)]
+        facts[: len(values)] = map(_with_known_size, facts, values)
         reading = Reading(program, facts)
         if any(x.kind is not Kind.KINK for x in reading.breaks):
             # A kept program takes even the 0 of `x > 0` as an input. Knowing it may prove more.
@@ -214,9 +215,21 @@ def _input_fact(index: int, value: Any, is_random: bool) -> Fact:
     return Fact(slopes=own, is_random=is_random, zero_movers=own if is_random else frozenset())
 
 
+def _with_known_size(fact: Fact, value: Any) -> Fact:
+    if jnp.ndim(value) or not is_float(jax.typeof(value)) or not surely(_is_extreme, value):
+        return fact
+    return fact._replace(is_tiny=surely(is_tiny, value), is_huge=surely(is_huge, value))
+
+
+def _is_extreme(x: Any) -> Any:
+    return is_tiny(x) | is_huge(x)
+
+
 def _with_known_sign(fact: Fact, value: Any) -> Fact:
     if jnp.ndim(value) or not is_float(jax.typeof(value)):
         return fact
     if surely(lambda x: x == 0, value):
         return fact._replace(sign=Sign.NOT_NEGATIVE, number=0.0)
-    return fact._replace(sign=Sign.POSITIVE) if surely(lambda x: x > 0, value) else fact
+    if not surely(lambda x: x > 0, value):
+        return fact
+    return fact._replace(sign=Sign.NOT_NEGATIVE if fact.is_tiny else Sign.POSITIVE)

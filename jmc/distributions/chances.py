@@ -11,8 +11,8 @@ from jmc.core.known import inspected
 from jmc.core.trees import pytree, replace, static
 from jmc.distributions import adapter
 from jmc.distributions.adapter import DistributionLike
-from jmc.distributions.adapter.classes import event_rank, kind_of
-from jmc.distributions.adapter.structure import REPEATED, base_of, inner_axes, mixing_of
+from jmc.distributions.adapter.classes import event_rank, kind_of, library_of
+from jmc.distributions.adapter.structure import REPEATED, WRAPPERS, all_parts, base_of, inner_axes, mixing_of
 from jmc.distributions.base import PROBABILITY, SampleShape, check_shape, within
 from jmc.distributions.discrete import Categorical, choose, normalized
 
@@ -39,6 +39,22 @@ def with_chances(dist: DistributionLike, change: Callable[[Array], Array]) -> Di
         weights = _table(mixing_of(dist))
         return _Reweighted(change(jnp.exp(mixture.log_weights) if weights is None else weights), dist)
     return dist
+
+
+def unchangeable_chances(dist: DistributionLike) -> list[Array]:
+    """For the discrete parts that `with_chances` leaves alone: how often a draw has each of their events."""
+    parts = [x for x in all_parts(dist) if library_of(x) and kind_of(x) not in WRAPPERS and _table(x) is None]
+    return [x for part in parts if adapter.is_discrete(part) for x in inspected(_event_rates, part)]
+
+
+def _event_rates(dist: Any) -> list[Any]:
+    given = {name.lstrip("_"): value for name, value in vars(dist).items() if value is not None}
+    if kind_of(dist).endswith("Logits"):
+        return []
+    chances = [jnp.asarray(given[name], float) for name in ("probs", "gate") if name in given]
+    trials = jnp.max(jnp.asarray(given.get("total_count", 1), float))
+    rates = [jnp.asarray(given["rate"], float)] if "rate" in given else []
+    return [trials * jnp.minimum(chance, 1 - chance) for chance in chances] + rates
 
 
 def _table(dist: DistributionLike) -> Array | None:

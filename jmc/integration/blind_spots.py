@@ -4,6 +4,7 @@ Cov(h, d log p) presumes that the draws follow the density, and that they reach 
 changes. Neither can be read off a distribution's class, so both are checked as the program runs.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -24,7 +25,7 @@ from jmc.distributions.adapter import DistributionLike
 from jmc.distributions.adapter.bounds import fills_space
 from jmc.distributions.adapter.classes import kind_of, library_of
 from jmc.distributions.adapter.structure import MIXTURES, REPEATED, parts_of
-from jmc.distributions.chances import with_chances
+from jmc.distributions.chances import unchangeable_chances, with_chances
 from jmc.streaming.blocks import Blocks
 from jmc.streaming.means import as_table
 
@@ -46,21 +47,26 @@ class BlindSpots(NamedTuple):
     Attributes:
         is_rounded: Many draws round to one float at an end of the support, whose score is not theirs.
         is_rare: The draws may miss an outcome whose chance moves.
+        is_out_of_reach: The same, but jmc cannot raise that chance. Differences would not do either, since a
+            step could make it negative, and another library's sampler may then never return.
     """
 
     is_rounded: Array | None = None
     is_rare: Array | None = None
+    is_out_of_reach: Array | None = None
 
     @staticmethod
     def of(key: Array, dist: DistributionLike, num_draws: int) -> "BlindSpots":
-        """Look for both, with spare draws from `key`."""
+        """Look for them, with spare draws from `key`."""
         count = SPARE_DRAWS * math.isqrt(max(num_draws, LEAST_RUN))
         ties = [
             most_ties(stop_gradient(adapter.draw(part, key_at(key, jnp.uint32(i)), (count,)))) >= MAX_TIES
             for i, part in enumerate(_parts_that_may_round(dist))
         ]
         rare = [jnp.any(_is_rare(chances, num_draws)) for chances in _moving_chances(dist)]
-        return BlindSpots(*(~loops.agreed(~jnp.any(jnp.stack(x))) if x else None for x in (ties, rare)))
+        unchangeable = _if_moving(functools.partial(unchangeable_chances, dist))
+        found = ties, rare, [jnp.any(_is_rare(chances, num_draws)) for chances in unchangeable]
+        return BlindSpots(*(~loops.agreed(~jnp.any(jnp.stack(x))) if x else None for x in found))
 
     @property
     def is_clear(self) -> Array | None:
@@ -115,6 +121,10 @@ def _moving_chances(dist: DistributionLike) -> list[Array]:
         with_chances(dist, note)
         return found
 
+    return _if_moving(chances)
+
+
+def _if_moving(chances: Callable[[], list[Array]]) -> list[Array]:
     return chances() if jax.eval_shape(chances) and moving_inputs(chances) else []
 
 

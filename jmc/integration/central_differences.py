@@ -10,10 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jmc.backend import map_in_batches
 from jmc.core.bisection import bisect
 from jmc.core.status import is_fatal
 from jmc.core.trees import invalidate, ravel
-from jmc.execution.batching import fitting_batch_size, map_in_batches
+from jmc.execution.batching import fitting_batch_size
 
 # Each of so many keys is used with so many steps, of which each is half the last.
 NUM_KEYS, NUM_STEPS = 12, 7

@@ -11,12 +11,13 @@ import numpy as np
 from jax import Array
 
 from jmc.autodiff.rules import detached, no_gradient
+from jmc.backend import map_in_batches
 from jmc.core.arguments import check_callable, check_choice, require
 from jmc.core.positions import as_position
 from jmc.core.results import Estimate
 from jmc.core.status import MESSAGES, Status, flag, is_fatal
 from jmc.core.trees import PyTree, as_float, invalidate, pytree, ravel
-from jmc.execution.batching import fitting_batch_size, map_in_batches
+from jmc.execution.batching import fitting_batch_size
 from jmc.execution.compilation import sampler
 from jmc.integration.central_differences import NUM_KEYS, Slopes, central_differences, flattened
 from jmc.streaming.means import shaped_like

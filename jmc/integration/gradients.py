@@ -28,6 +28,7 @@ from jmc.core.known import is_known
 from jmc.core.trees import PyTree
 from jmc.distributions import adapter
 from jmc.distributions.adapter import DistributionLike
+from jmc.distributions.chances import unchangeable_chances
 from jmc.integration import blind_spots
 from jmc.integration.blind_spots import BlindSpots
 from jmc.streaming.blocks import Blocks
@@ -102,9 +103,14 @@ class Route(NamedTuple):
             route = Route.through_sampler(lambda x: converted(held, x), self.dist)
             return route.jumps.differences(route.sample(key, blocks, lambda _: None))
 
+        def without_derivative() -> Array:
+            return jnp.nan * sum(map(jnp.sum, unchangeable_chances(self.dist))) + mean
+
         def by_raised_chances() -> Array:
             return blind_spots.by_raised_chances(key, jumps.plain(), self.dist, mean, blocks)
 
+        if spots.is_out_of_reach is not None:
+            value += derivative_if(spots.is_out_of_reach, without_derivative, mean)
         if spots.is_rare is not None:
             value += derivative_if(spots.is_rare, by_raised_chances, mean)
         if spots.is_rounded is None:

@@ -136,3 +136,35 @@ def test_the_refusal_of_a_quantile_names_the_draws(key):
 
     with pytest.raises(TypeError, match="differentiated through its draws"):
         jax.eval_shape(jax.grad(median), 0.5)
+
+
+@slow
+@pytest.mark.parametrize(
+    ("dist", "at", "answer"),
+    [
+        (lambda t: nd.Binomial(10, probs=jnp.array([t, 0.5])), 0.0, np.nan),
+        (lambda t: nd.Binomial(10, probs=jnp.array([t, 0.5])), 0.3, 30),
+        (lambda t: nd.ZeroInflatedPoisson(t, 20.0), 1e-7, np.nan),
+    ],
+)
+def test_a_rare_chance_that_cannot_be_raised_has_no_derivative(dist, at, answer):
+    slope = jax.grad(mean_of(total, dist), 1)(jax.random.key(0), at)
+    np.testing.assert_allclose(slope, answer, rtol=0.1)
+
+
+@pytest.mark.parametrize(
+    ("ramp", "height"),
+    [
+        (lambda x: x / (abs(x) + 1e-8), 2),
+        pytest.param(lambda x: jax.nn.relu(x) / jnp.maximum(jax.nn.relu(x), 1e-9), 1, marks=slow),
+        pytest.param(lambda x: jnp.clip(1e9 * x, 0, 1), 1, marks=slow),
+        pytest.param(lambda x: jax.nn.sigmoid(x / 1e-7), 1, marks=slow),
+    ],
+)
+@pytest.mark.parametrize("is_bare", [False, pytest.param(True, marks=slow)])
+def test_a_ramp_too_narrow_for_the_draws_counts_as_a_jump(key, ramp, height, is_bare):
+    mean, answer = mean_of(lambda x, t: ramp(x - t), lambda t: d.Normal()), -height * stats.norm.pdf(0.5)
+    if is_bare:  # the constants are then inputs of a kept program
+        assert jax.grad(mean, 1)(key, 0.5) == pytest.approx(answer, rel=0.2)
+    else:
+        assert_slope(mean, 0.5, answer, key)
