@@ -113,7 +113,13 @@ add("tuned random walk", chains(tuned_walk, num_warmup=STEPS), 2 * STEPS, goals=
 add("MALA", chains(lambda: mcmc.mala(normal, 0.5)), STEPS, goals=NO_WAITS)
 add("BlackJAX MALA", their_chains(lambda: blackjax.mala(normal, 0.5)), STEPS)
 add("tuned MALA", chains(lambda: mcmc.mala(normal), num_warmup=995), 1995, goals=NO_WAITS)
-add("HMC, 8 steps", chains(lambda: mcmc.hmc(normal, 0.2, 8)), STEPS, goals=NO_WAITS)
+add(
+    "HMC, 8 steps",
+    chains(lambda: mcmc.hmc(normal, 0.2, 8)),
+    STEPS,
+    goals={"launches": 19, "waits": 0},
+    rival=("BlackJAX HMC, 8 steps", 1.0),
+)
 add("BlackJAX HMC, 8 steps", their_chains(lambda: blackjax.hmc(normal, 0.2, jnp.ones(DIMENSION), 8)), STEPS)
 add("tuned HMC", chains(lambda: mcmc.hmc(normal), num_warmup=STEPS), 2 * STEPS, goals={"waits": 2 * STEPS})
 add("independence", chains(lambda: mcmc.independent(normal, standard(DIMENSION))), STEPS, goals=NO_WAITS)

@@ -12,12 +12,13 @@ from jmc.annealing.cooling import GREEDY_SCALE, cool
 from jmc.annealing.pilot import calibrate
 from jmc.annealing.results import Optimum
 from jmc.autodiff.rules import detached
+from jmc.backend import map_in_batches
 from jmc.core.arguments import check_size, scalar_valued
 from jmc.core.positions import as_position
 from jmc.core.schedule import as_schedule, check_steps
 from jmc.core.status import Status, flag, is_fatal
 from jmc.core.trees import PyTree, first_of, invalidate, replace
-from jmc.execution.batching import fitting_batch_size, map_in_batches
+from jmc.execution.batching import fitting_batch_size
 from jmc.execution.compilation import sampler
 from jmc.extend.kernel import State
 from jmc.extend.proposals import as_move, below_infinity

@@ -12,6 +12,7 @@ from jmc.autodiff.facts import Kind
 from jmc.autodiff.jumps import Jumps, describe
 from jmc.autodiff.moving_support import moving_support_guard
 from jmc.autodiff.rules import may_be_differentiated, no_gradient
+from jmc.backend import vmap_in_batches
 from jmc.core.trees import PyTree, first_of
 
 T = TypeVar("T")
@@ -56,7 +57,7 @@ def differentiable_heights(
         evaluate: Gives a function's values at the draws, by default by `vmap`.
         log_ratios: The draws' log-weights, if they are not from this density.
     """
-    evaluate = evaluate or (lambda fn: jax.vmap(fn)(draws))
+    evaluate = evaluate or (lambda fn: vmap_in_batches(fn)(draws))
     if not may_be_differentiated():
         return Heights(evaluate(logdensity), jnp.zeros(()))
     jumps = Jumps.of(logdensity, first_of(draws))

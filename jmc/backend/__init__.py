@@ -7,7 +7,7 @@ from jmc.backend.batches import in_any_run, map_in_batches, vmap_in_batches
 from jmc.backend.devices import AXIS, compiling_for, flat_mesh, is_staging
 from jmc.backend.effort import compiler_options, seconds_on_a_core
 from jmc.backend.float64 import inverse, require_bit_patterns, with_fft
-from jmc.backend.fusion import iterate, key_at, materialize, materialize_pair, rarely, repeat, steps_to_unroll
+from jmc.backend.fusion import key_at, materialize, materialize_pair, rarely, repeat, steps_to_unroll
 from jmc.backend.hardware import block_elements, equal_share, even, narrowest_index, on_cpu_else, traits
 from jmc.backend.indexing import (
     IN_RANGE,
@@ -22,6 +22,7 @@ from jmc.backend.indexing import (
     running_count,
     written_at,
 )
+from jmc.backend.iteration import iterate
 from jmc.backend.reductions import sums
 from jmc.backend.short_sums import unroll_short_sums
 from jmc.backend.versions import (

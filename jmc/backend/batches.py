@@ -54,6 +54,7 @@ def _in_batches(
 
 def _axis_of_each_leaf(axes: Any, tree: Any) -> list[int | None]:
     """`axes` is a prefix of `tree`, as `jax.vmap` takes it."""
+    prefix: Any
     given, prefix = jax.tree.flatten(axes, is_leaf=lambda axis: axis is None)
     branches = prefix.flatten_up_to(tree)
     return [axis for axis, branch in zip(given, branches, strict=True) for _ in jax.tree.leaves(branch)]

@@ -82,38 +82,6 @@ def repeat(first: ArrayLike, end: ArrayLike, body: Callable[[Array, T], T], carr
     return loops.fori_loop(0, max_turns + -max_turns % unroll, turn, carry, unroll=unroll)
 
 
-def iterate(step: Callable[[T], T], carry: T, count: Array | int) -> T:
-    """Apply `step` `count` times, which may be traced.
-
-    A GPU would wait for the host at every turn. So it takes eight between waits, and discards the spare ones.
-    """
-    if isinstance(count, int):
-        return _iterated(jax.jit(step), carry, count)
-    step, start = jax.jit(step), jnp.zeros_like(count)
-
-    def one(both: tuple[Array, T]) -> tuple[Array, T]:
-        return both[0] + 1, step(both[1])
-
-    def eight(both: tuple[Array, T]) -> tuple[Array, T]:
-        return both[0] + 8, repeat(both[0], count, lambda _, carry: step(carry), both[1], 8)
-
-    if on_cpu() or on_tpu():
-        return loops.while_loop(lambda both: both[0] < count, one, (start, carry), turns=16)[1]
-    return loops.while_loop(lambda both: both[0] < count, eight, eight((start, carry)), turns=1)[1]
-
-
-def _iterated(step: Callable[[T], T], carry: T, count: int) -> T:
-    """Cheap steps are written out, so that an accelerator fuses them with each other and with the caller."""
-    unroll = steps_to_unroll(step, carry)
-    if count > unroll:
-        return loops.fori_loop(
-            0, count, lambda _, carry: step(carry), carry, unroll=equal_share(count, unroll)
-        )
-    for _ in range(count):
-        carry = step(carry)
-    return carry
-
-
 def steps_to_unroll(step: Callable[..., Any], *example: Any) -> int:
     """How many turns of a loop over `step` to write out as one.
 

@@ -21,15 +21,30 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 MAX_TERMS = 16
 MAX_PRODUCTS = 64
+# A function with more short sums than this, such as a loop written out in Python, is left as it is. It would
+# take too long to compile.
+MAX_SUMS = 32
 
 
 def unroll_short_sums(fn: F) -> F:
     """`fn`, equal but for rounding; on an accelerator, `fn` itself. It takes arrays or pytrees."""
-    return rewritten(fn, is_short_sum, lambda equation, inputs: _kept_apart(written_out(equation, inputs)))
+
+    def rule(equation: Any, inputs: Sequence[Any]) -> Array:
+        return _kept_apart(written_out(equation, inputs))
+
+    return rewritten(fn, is_short_sum, rule, at_most=MAX_SUMS)
 
 
-def rewritten(fn: F, applies: Callable[[Any], bool], rule: Callable[[Any, Sequence[Any]], Array]) -> F:
-    """`fn` on a CPU, with `rule(equation, inputs)` in place of each operation to which it `applies`."""
+def rewritten(
+    fn: F,
+    applies: Callable[[Any], bool],
+    rule: Callable[[Any, Sequence[Any]], Array],
+    at_most: float = math.inf,
+) -> F:
+    """`fn` on a CPU, with `rule(equation, inputs)` in place of each operation to which it `applies`.
+
+    If there are more such operations than `at_most`, none is replaced.
+    """
 
     def is_affected(equation: Any) -> bool:
         if programs.is_jit(equation):
@@ -47,7 +62,10 @@ def rewritten(fn: F, applies: Callable[[Any], bool], rule: Callable[[Any, Sequen
         if not hardware.on_cpu():
             return fn(*args)
         program, shapes = jax.make_jaxpr(lambda *args: fn(*args), return_shape=True)(*args)
-        outputs = programs.interpret(program, jax.tree.leaves(args), apply)
+        has_too_many = sum(map(applies, programs.equations(program))) > at_most
+        outputs = programs.interpret(
+            program, jax.tree.leaves(args), (lambda *_: None) if has_too_many else apply
+        )
         return jax.tree.unflatten(jax.tree.structure(shapes), map(jnp.asarray, outputs))
 
     return cast(F, changed)

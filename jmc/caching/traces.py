@@ -33,7 +33,12 @@ _WITH_CLOSED_RULES = (
     *("jmc.autodiff.rules", "jmc.distributions"),
 )
 # These hold jmc's own rules for `vmap`, which compute the same for each run.
-_WITH_BATCHING_RULES = ("jmc.backend.indexing", "jmc.backend.batches", "jmc.execution.batching")
+_WITH_BATCHING_RULES = (
+    "jmc.backend.indexing",
+    "jmc.backend.batches",
+    "jmc.backend.iteration",
+    "jmc.execution.batching",
+)
 # XLA turns these powers into products and roots, which is worth a program for each.
 _CHEAP_POWERS = (-1.0, -0.5, 0.5, 1.0, 2.0, 3.0)
 

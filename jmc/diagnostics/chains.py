@@ -14,11 +14,10 @@ from jax import Array
 from jax.scipy.special import ndtri
 
 from jmc import backend
-from jmc.backend import accumulate
+from jmc.backend import accumulate, map_in_batches
 from jmc.core.arguments import check_choice, check_size
 from jmc.core.known import is_known
 from jmc.core.trees import PyTree, as_float, centered
-from jmc.execution.batching import map_in_batches
 
 MIN_DRAWS = 4
 

@@ -82,8 +82,9 @@ def rows(key: Array, count: int, width: int, dtype: DTypeLike = float) -> Array:
     """A step's words, of shape (count, width). They are paired at any size, as a block has many steps."""
     if not _has_pairs(key, dtype):
         return bits(key, (count, width), dtype)
-    size = count * width
-    return jnp.concatenate(materialized_pairs(key, -(-size // 2), dtype))[:size].reshape(count, width)
+    # Each row has words of both kinds. Joined end to end, a CPU would copy them twice more.
+    halves = [words.reshape(count, -1) for words in materialized_pairs(key, count * -(-width // 2), dtype)]
+    return jnp.stack(halves, axis=1).reshape(count, -1)[:, :width]
 
 
 def _has_pairs(key: Array, dtype: DTypeLike) -> bool:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jmc.backend import key_at, loops
+from jmc.backend import key_at, loops, vmap_in_batches
 from jmc.core.status import Status, flag
 from jmc.core.trees import PyTree, expand, select
 from jmc.distributions import adapter, noise
@@ -171,7 +171,7 @@ def _measurer(
             logdensity(x), jnp.where(_is_supported(proposal, x) | jnp.isnan(height), height, -jnp.inf)
         )
 
-    return jax.jit(jax.vmap(measure))
+    return jax.jit(vmap_in_batches(measure))
 
 
 def _is_supported(proposal: DistributionLike, x: PyTree) -> Array | bool:

@@ -2,14 +2,13 @@
 
 from collections.abc import Callable
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
 from jmc.autodiff.closure import differentiable_inputs
 from jmc.autodiff.rules import detached
-from jmc.backend import materialize
+from jmc.backend import materialize, vmap_in_batches
 from jmc.core.arguments import check_callable, check_number, check_size
 from jmc.core.status import Status, flag
 from jmc.core.trees import PyTree, any_leaf, as_float, first_of
@@ -113,7 +112,7 @@ def restricted_sample(
         if has_density and adapter.has_integers(dist):
             # An integer has no NaN, so an invalid distribution shows only in its density.
             is_invalid |= jnp.isnan(adapter.log_density(dist, first_of(x)))
-        return Round(x, jax.vmap(is_inside)(x), size, flag(is_invalid, Status.NOT_FINITE)), None
+        return Round(x, vmap_in_batches(is_inside)(x), size, flag(is_invalid, Status.NOT_FINITE)), None
 
     def run() -> tuple[PyTree, Progress, None]:
         status = adapter.status_of(dist)

@@ -18,7 +18,7 @@ from jax import Array
 
 from jmc import backend
 from jmc.autodiff.rules import detached
-from jmc.backend import key_at, look_up, loops
+from jmc.backend import key_at, look_up, loops, vmap_in_batches
 from jmc.core.arguments import check_size
 from jmc.core.bisection import bisect
 from jmc.core.trees import PyTree, replace
@@ -92,7 +92,7 @@ def adapt(key: Array, integrand: Integrand, like: Array, num_samples: int) -> tu
 
     def evaluated(grid: Grid, uniforms: Array) -> tuple[Points, Array]:
         points = grid.place(uniforms)
-        values = as_table(jax.vmap(integrand)(points.u.T.reshape(-1, *like.shape))).astype(like.dtype)
+        values = as_table(vmap_in_batches(integrand)(points.u.T.reshape(-1, *like.shape))).astype(like.dtype)
         return points, jnp.where(jnp.isfinite(values), values, 0)
 
     def one_round(state: _Learning, number: Array) -> tuple[_Learning, None]:

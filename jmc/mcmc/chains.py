@@ -44,8 +44,9 @@ class Chains(Result):
         status: 0, or every flag that any chain set.
         num_divergent: How many of each chain's trajectories after warm-up diverged, and were rejected.
         num_evaluations: For `hmc`, how many gradients all chains took, warm-up included. Otherwise None.
-        statistics: What the kernel reports of each draw, as a dict of arrays with axes (chain, draw); or None.
-            For `hmc` that is the "energy", and whether a trajectory since the last draw was "diverging".
+        statistics: What the kernel reports of each draw, as a dict of arrays with axes (chain, draw); or
+            None. For `hmc` that is the "energy", and whether a trajectory since the last draw was
+            "diverging".
     """
 
     _samples: PyTree

@@ -29,8 +29,6 @@ from jmc.mcmc.warmup_schedule import ENERGY_ERROR, HALF, Phase, WarmupSchedule
 FAILED_ENERGY_ERROR = 4.0
 # The target has walls if this share of the trajectories ends outside its support.
 WALLED_SHARE = 0.02
-LONG = 8
-OUT = 0.99
 # The standard deviation of a normal over its mean absolute deviation.
 DEVIATION_RATIO = 1.25
 
@@ -80,9 +78,6 @@ def tune_hmc(
         factor = jnp.ones((), vector.dtype) if warmup.metric is None else warmup.metric.factor
         sizes = warmup.step_size.step_size * warmup.step_size.factors * (jitters[0] if jitters else 1)
         count = num_leapfrogs or _tuning(warmup).num_leapfrogs(warmup.step_size.step_size)
-        is_long = (phase.is_long > 0) & (phase.progress < HALF) & (LONG > 1)
-        count = num_leapfrogs or jnp.where(is_long, jnp.clip(8 * count, max=jnp.maximum(count, 32)), count)
-        phase = phase._replace(length_rate=jnp.where(is_long, 0, phase.length_rate))
 
         def move(state: State, momentum: Array, threshold: Array, size: Array) -> Any:
             return transition(evaluate, state, momentum, threshold, factor, size, count)
@@ -168,7 +163,8 @@ def _adapted(
     recent, step_size, length, metric = warmup[3:]
     mean, is_descending = functools.partial(batch.mean, where=is_alive), phase.is_descending > 0
 
-    # Later on, a trajectory that ends outside the support blames the length, and not the step size.
+    # After the descent, a trajectory that ends outside the support has met a wall, and its step is not to
+    # blame.
     errors = jnp.where(is_descending & paths.is_outside, jnp.inf, paths.energy_error)
     if goal is None:
         excess, power = jnp.minimum(errors**2 / ENERGY_ERROR, phase.max_excess), 4
@@ -188,7 +184,6 @@ def _adapted(
     if length is not None:
         size, whitened = step_size.step_size, centred if metric is None else metric.whitened(centred)
         length, slope = length.observe(whitened, paths, acceptance, size, mean, phase.memory_rate / 2)
-        slope += jnp.log1p(-OUT * outside)
         length = length._replace(length=jnp.where(is_descending, FIRST_LENGTH, length.length))
         rate = jnp.where(is_descending, 0, phase.length_rate)
         length = length.climb(slope, rate, longest=phase.max_leapfrogs * size)

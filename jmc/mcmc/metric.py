@@ -1,8 +1,8 @@
 """A metric fitted to gradients as well as positions.
 
 The best linear preconditioner in Fisher divergence has the covariance S with S Cov(g) S = Cov(x), where g is
-the log-density's gradient. Here the covariances are those of *secants*: each trajectory's displacement, and its
-change of gradient. So the metric has the shape of one mode, and is blind to the distance between modes or
+the log-density's gradient. Here the covariances are those of *secants*: each trajectory's displacement, and
+its change of gradient. So the metric has the shape of one mode, and is blind to the distance between modes or
 between chains that have yet to meet.
 
 For a normal target, d secants would give S exactly. But a fit is damped, so that few secants can do no harm,
@@ -92,8 +92,8 @@ class Metric(NamedTuple):
     def fitted(self, sums: Array, retention: ArrayLike) -> "Metric":
         """The metric after secants with these `sums_of_squares`, when it retains that share of its memory."""
         sums = sums + retention * self.memory[None]
-        variances = jnp.diagonal(sums, axis1=1, axis2=2) if self.is_dense else sums
-        sizes = jnp.mean(variances, axis=1)
+        diagonal = np.eye(len(self.factor), dtype=bool)[None] if self.is_dense else None
+        sizes = jnp.sum(sums, axis=range(1, sums.ndim), where=diagonal) / len(self.factor)
         is_usable = (jnp.minimum(*sizes) > 0) & (jnp.maximum(*sizes) < jnp.inf)
         sizes = jnp.where(is_usable, sizes, 1)
         sums = jnp.where(is_usable, sums, 0)

@@ -13,11 +13,12 @@ from jax.sharding import Mesh
 from jmc import backend
 from jmc.autodiff.log_density import differentiable_heights
 from jmc.autodiff.rules import detached, straight_through
+from jmc.backend import map_in_batches
 from jmc.core.arguments import check_callable, check_size
 from jmc.core.positions import as_position
 from jmc.core.status import Status, flag, is_fatal
 from jmc.core.trees import PyTree, first_of, invalidate, replace
-from jmc.execution.batching import fitting_batch_size, map_in_batches
+from jmc.execution.batching import fitting_batch_size
 from jmc.execution.compilation import sampler
 from jmc.execution.driver import drive
 from jmc.extend.kernel import Kernel, State
@@ -25,6 +26,7 @@ from jmc.mcmc import starts
 from jmc.mcmc.adaptation import tune
 from jmc.mcmc.batch import COUNTED, ChainBatch, Counts, on_devices
 from jmc.mcmc.chains import Chains
+from jmc.mcmc.flattening import Flattening
 from jmc.mcmc.hamiltonian_checks import with_energy_checks
 from jmc.mcmc.interop import as_kernel, holds_whole_target
 
@@ -103,10 +105,17 @@ def sample(
         elif num_warmup and ours.goal is not None:
             states, early = tune(batch, states, num_warmup, is_fresh=is_fresh, report=report)
         elif num_warmup:
-            (states, early), _ = _advance(batch, states, 0, 1, num_warmup, lambda *_: None, report)
-        record = functools.partial(_record, batch, keep)
-        (states, counts), kept = _advance(batch, states, num_warmup, num_samples, thin, record, report)
-        return chains_of(batch, states, kept, early, counts, num_samples * thin, is_invalid)
+            states, early, _ = _advance(batch, states, 0, 1, num_warmup, lambda run: (run, None), report)
+
+        def draw(batch: ChainBatch, states: Any, keep: Callable[[PyTree], PyTree] | None) -> Chains:
+            record = functools.partial(_record, batch, keep)
+            states, counts, kept = _advance(batch, states, num_warmup, num_samples, thin, record, report)
+            return chains_of(batch, states, kept, early, counts, num_samples * thin, is_invalid)
+
+        flattening = Flattening.of(batch.template)
+        return (
+            draw(batch, states, keep) if flattening is None else _flat(draw, flattening, batch, states, keep)
+        )
 
     def run() -> Chains:
         if is_fresh:
@@ -133,41 +142,71 @@ def check_num_steps(num_warmup: int, num_samples: int, thin: int) -> int:
     return num_steps
 
 
+def _flat(
+    draw: Callable[..., Chains],
+    flattening: Flattening,
+    batch: ChainBatch,
+    states: State,
+    keep: Callable[[PyTree], PyTree] | None,
+) -> Chains:
+    """`draw(batch, states, keep)`, with flat states inside its loop."""
+    flat_batch = batch.of(flattening.kernel(batch.kernel), flattening.flat(batch.template))
+    flat_states = batch.each(lambda state: flattening.flat(state)._replace(scale=None), states)
+    flat_keep = None if keep is None else lambda x: keep(flattening.position(x))
+    chains = draw(flat_batch, flat_states._replace(scale=states.scale), flat_keep)
+    draws = jax.vmap(jax.vmap(flattening.position))(chains._samples) if keep is None else chains._samples
+    return replace(chains, _samples=draws, state=jax.vmap(flattening.restored)(chains.state))
+
+
+class _Run(NamedTuple):
+    """What passes from step to step. `divergences` is each chain's count of those at its last draw."""
+
+    states: Any
+    counts: Counts
+    divergences: Array | None
+
+
 def _advance(
     batch: ChainBatch,
     states: Any,
     first_step: int,
     num_draws: int,
     thin: int,
-    record: Callable[[Any, Counts], PyTree],
+    record: Callable[[_Run], tuple[_Run, PyTree]],
     report: Callable[[Any, Array], Any],
-) -> tuple[tuple[Any, Counts], PyTree]:
-    """Take `num_draws * thin` steps. Return the last states with the counts, and a record of each draw."""
+) -> tuple[Any, Counts, PyTree]:
+    """Take `num_draws * thin` steps. Return the last states, the counts, and a record of each draw."""
 
-    def step(carry: tuple[Any, Counts], noise: PyTree) -> tuple[Any, Counts]:
-        states, info = batch.step(noise, carry[0])
-        return states, carry[1].add(info)
+    def step(run: _Run, noise: PyTree) -> _Run:
+        states, info = batch.step(noise, run.states)
+        return _Run(states, run.counts.add(info), run.divergences)
 
-    return drive(
+    divergences = None if batch.kernel.statistics is None else jnp.zeros(batch.size, jnp.int32)
+    last, records = drive(
         step,
-        (states, Counts.zeros(batch.size)),
+        _Run(states, Counts.zeros(batch.size), divergences),
         lambda t: batch.noise(first_step + t),
         num_draws * thin,
         stage_steps=thin,
-        end_stage=lambda carry, t: (carry, record(*carry)),
-        end_block=lambda carry, t: report(carry, first_step + t),
+        end_stage=lambda run, t: record(run),
+        end_block=lambda run, t: report(run, first_step + t),
     )
+    return last.states, last.counts, records
 
 
-def _record(batch: ChainBatch, keep: Callable[[PyTree], PyTree] | None, states: Any, counts: Counts) -> Kept:
+def _record(batch: ChainBatch, keep: Callable[[PyTree], PyTree] | None, run: _Run) -> tuple[_Run, Kept]:
     def of_one(state: Any) -> Kept:
         statistics = None if batch.kernel.statistics is None else batch.kernel.statistics(state)
-        return Kept(state.position if keep is None else keep(state.position), _logdensity(state), statistics)
+        return Kept(state.position, _logdensity(state), statistics)
 
-    kept: Kept = batch.each(of_one, states, 0)
+    kept: Kept = batch.each(of_one, run.states, 0)
+    if keep is not None:
+        kept = kept._replace(position=backend.vmap_in_batches(keep)(kept.position))
     if kept.statistics is None:
-        return kept
-    return kept._replace(statistics={**kept.statistics, "diverging": counts.times(Status.DIVERGENT)})
+        return run, kept
+    divergences = run.counts.times(Status.DIVERGENT)
+    statistics = {**kept.statistics, "diverging": jnp.not_equal(divergences, run.divergences)}
+    return run._replace(divergences=divergences), kept._replace(statistics=statistics)
 
 
 def chains_of(
@@ -191,13 +230,10 @@ def chains_of(
 
     has_failed = is_fatal(statuses)
     draws, heights = backend.rarely(jnp.any(has_failed), functools.partial(invalidate, has_failed), kept[:2])
-    statistics = kept.statistics
-    if statistics is not None:  # so far a running count
-        statistics = {**statistics, "diverging": jnp.diff(statistics["diverging"], prepend=0) > 0}
     acceptance_rate = counts.accepted / float(num_steps * _num_decisions(batch.template))
     num_nan, num_divergent = (jnp.where(is_invalid, 0, counts.times(bit)) for bit in COUNTED[:2])
     chains = Chains(draws, heights, acceptance_rate, num_nan, batch.unpack(states), statuses)
-    return replace(chains, num_divergent=num_divergent, statistics=statistics)
+    return replace(chains, num_divergent=num_divergent, statistics=kept.statistics)
 
 
 def _num_decisions(state: Any) -> int:

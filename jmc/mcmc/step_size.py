@@ -1,7 +1,7 @@
 """Adapting a step size to the errors that its steps make.
 
-Every kernel's error grows as a power of its step size. The *excess* is the error over the error that is wanted,
-so a step of excess^(-1 / power) times the length would have been right.
+Every kernel's error grows as a power of its step size. The *excess* is the error over the error that is
+wanted, so a step of excess^(-1 / power) times the length would have been right.
 """
 
 from typing import NamedTuple

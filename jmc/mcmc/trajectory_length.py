@@ -5,8 +5,8 @@ position along it and f = log(1 + z^2), the length T climbs the gradient of log(
 
 The direction is that of SNAPER (Sountsov and Hoffman, 2021), but the criterion is not. SNAPER takes f = z^2,
 which a heavy tail makes noisy, and divides the squared jump of f by T. Here the jump is first turned into an
-ESS, as in Riou-Durand, Sountsov, Vogrinc, Margossian and Power (2023), Adaptive tuning for Metropolis adjusted
-Langevin trajectories.
+ESS, as in Riou-Durand, Sountsov, Vogrinc, Margossian and Power (2023), Adaptive tuning for Metropolis
+adjusted Langevin trajectories.
 """
 
 from collections.abc import Callable

@@ -38,7 +38,7 @@ class Phase(NamedTuple):
 
     Attributes:
         progress: The share of the warm-up that is over.
-        age: How many steps there have been in the descent, or since it.
+        is_descending: 1 during the descent, and 0 after it.
         step_size_rate: The learning rate of the step size.
         memory_rate: That of the running estimates of the target's mean, spread and widest direction.
         length_rate: That of the trajectories' length.
@@ -55,7 +55,6 @@ class Phase(NamedTuple):
     max_leapfrogs: Array
     max_excess: Array
     min_step: Array
-    is_long: Array
 
 
 @dataclasses.dataclass(frozen=True)
@@ -69,14 +68,13 @@ class WarmupSchedule:
 
     @staticmethod
     def of(num_steps: int, num_chains: int, dimension: int, is_fresh: bool) -> "WarmupSchedule":
-        """Chains that are not fresh have descended already. A dear fit of a large metric is made less often."""
+        """Chains that are not fresh have descended already. A large metric is fitted less often."""
         window = max(WINDOW_STEPS, min(dimension // 4, num_steps // 25))
         descent = round(DESCENT * num_steps / window) * window if is_fresh else 0
         return WarmupSchedule(num_steps, num_chains, window, descent)
 
     def row(self, t: Array, dtype: Any) -> Array:
         """The fields of the `Phase` of step t, as one vector."""
-        is_long = t % 8 == 7
         t = t.astype(dtype)
         progress, is_descending = t / self.num_steps, t < self.descent
         age = jnp.where(is_descending, t, t - self.descent)
@@ -101,7 +99,7 @@ class WarmupSchedule:
         min_step = jnp.where(progress < 0.3, 1e-20, MIN_STEP)
         rates = step_size_rate, memory_rate, length_rate
         return jnp.stack(
-            Phase(progress, is_descending, *rates, max_leapfrogs, max_excess, min_step, is_long), dtype=dtype
+            Phase(progress, is_descending, *rates, max_leapfrogs, max_excess, min_step), dtype=dtype
         )
 
     def retention(self, t: Array, dtype: Any) -> Array:

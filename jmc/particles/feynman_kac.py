@@ -13,8 +13,8 @@ In effect it is
 The mean weight is then an unbiased estimate of the model's normalising constant, unless `shared` has been
 fitted to these same particles. Arrays of particles have the axis of particles last.
 
-Del Moral (2004), Feynman-Kac formulae; Chopin and Papaspiliopoulos (2020), An introduction to sequential Monte
-Carlo.
+Del Moral (2004), Feynman-Kac formulae; Chopin and Papaspiliopoulos (2020), An introduction to sequential
+Monte Carlo.
 """
 
 import math
@@ -80,9 +80,9 @@ class Population:
 
     @property
     def efficiency(self) -> Array:
-        """The effective sample size as a share of the particles, within the islands. Resampling makes it 1."""
+        """The effective sample size within the islands, as a share of all. Resampling makes it 1."""
         weights = jnp.exp(self.log_weights)
-        totals, squares = self._islands.sums(jnp.stack([weights, weights**2]))
+        totals, squares = backend.sums(*map(self._islands.split, (weights, weights**2)), axis=0)
         return jnp.sum(totals**2 / self._islands.populations.astype(totals.dtype)) / jnp.sum(squares)
 
     @property
@@ -154,7 +154,7 @@ def run_particles(
         The last population, and the records of all steps along a first axis.
 
     >>> import jax, jax.numpy as jnp, jmc
-    >>> walk = jmc.extend.FeynmanKac(  # five normal steps that must stay above 0, which has the chance 63 / 256
+    >>> walk = jmc.extend.FeynmanKac(  # five normal steps all stay above 0 with the chance 63 / 256
     ...     start=lambda key, count: (jnp.zeros(count), jnp.zeros(count), None),
     ...     propagate=lambda key, now: (now.particles + jax.random.normal(key, now.particles.shape), None),
     ...     weigh=lambda now: jnp.where(now.particles > 0, 0.0, -jnp.inf),
@@ -181,11 +181,10 @@ def run_particles(
 
 def run(key: Array, model: FeynmanKac, islands: Islands, num_steps: int) -> tuple[Population, PyTree]:
     """`run_particles`, for arguments that have been checked. It must not be differentiated."""
-    start_key, choice_key, move_key = jax.random.split(key, 3)
 
     def step(population: Population, t: Array) -> Population:
-        population = _resampled(key_at(choice_key, t), population, model.resamples(population))
-        particles, shared = model.propagate(key_at(move_key, t), population)
+        population = _resampled(key_at(key, 2 * t + 1), population, model.resamples(population))
+        particles, shared = model.propagate(key_at(key, 2 * t + 2), population)
         population = replace(population, particles=particles, shared=shared)
         return replace(_weighed(population, model.weigh(population)), step=t + 1)
 
@@ -193,7 +192,7 @@ def run(key: Array, model: FeynmanKac, islands: Islands, num_steps: int) -> tupl
         kept = None if model.record is None else model.record(population)
         return population, jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], kept)
 
-    particles, log_weights, shared = model.start(start_key, islands.num_places)
+    particles, log_weights, shared = model.start(key_at(key, 0), islands.num_places)
     _check_shapes("start", (particles, log_weights), islands)
     log_weights = jnp.asarray(log_weights, jnp.result_type(log_weights, jnp.float32))
     equal = jnp.where(islands.is_real, 0, -jnp.inf).astype(log_weights.dtype)

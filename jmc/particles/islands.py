@@ -14,7 +14,8 @@ from numpy.typing import NDArray
 
 from jmc.backend import IN_RANGE
 from jmc.core.trees import PyTree
-from jmc.particles.resampling import resample_indices
+from jmc.particles.resampling import systematic_in_columns
+from jmc.streaming.moments import nonzero
 
 MIN_ISLANDS, MAX_ISLANDS = 8, 32
 # The jackknife holds if the effective number of islands that carry the weight is at least this share of all.
@@ -46,7 +47,7 @@ class Islands:
     @property
     def is_real(self) -> NDArray[np.bool_]:
         """Which places hold a particle."""
-        return np.arange(self.num_places) < self.num_particles
+        return np.asarray(np.arange(self.num_places) < self.num_particles)
 
     @property
     def populations(self) -> NDArray[np.int32]:
@@ -73,15 +74,14 @@ class Islands:
         An island's total weight stays. There may be more particles to choose from than places.
         """
         table = self.split(log_weights)
-
-        def choose(key: Array, log_weights: Array, population: Array) -> Array:
-            return resample_indices(key, log_weights, self.size, "systematic", population)
-
-        places = jax.vmap(choose, (0, 1, 0), 1)(jax.random.split(key, self.count), table, self.populations)
-        # An island with no weight left has chosen -1.
-        ancestors = jnp.maximum(places, 0) * self.count + np.arange(self.count, dtype=np.int32)[None]
-        means = jax.nn.logsumexp(table, axis=0) - np.log(self.populations).astype(table.dtype)
-        return ancestors.ravel(), jnp.where(self.is_real, jnp.tile(means, self.size), -jnp.inf)
+        peaks = jnp.max(table, axis=0)
+        weights = jnp.where(table > -jnp.inf, jnp.exp(table - peaks[None]), 0)
+        means = jnp.sum(weights, axis=0) / self.populations.astype(table.dtype)
+        offsets = jax.random.bits(key, (self.count,), jnp.uint32)
+        places = systematic_in_columns(offsets, weights / nonzero(means)[None], self.size)
+        ancestors = places * self.count + np.arange(self.count, dtype=np.int32)[None]
+        equal = jnp.broadcast_to((peaks + jnp.log(means))[None], places.shape)
+        return ancestors.ravel(), jnp.where(self.is_real, equal.ravel(), -jnp.inf)
 
 
 def take(particles: PyTree, indices: Array) -> PyTree:

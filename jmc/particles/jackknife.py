@@ -25,4 +25,4 @@ def leave_one_out_of_log(sums: Array, sizes: Array) -> Array:
 def standard_error(changes: Array) -> Array:
     """The standard error of an estimate that changes so without each group; NaN if there is only one."""
     count = changes.shape[-1]
-    return jnp.linalg.norm(changes, axis=-1) * (math.sqrt(1 - 1 / count) if count > 1 else math.nan)
+    return jnp.sqrt(jnp.sum(changes**2, axis=-1)) * (math.sqrt(1 - 1 / count) if count > 1 else math.nan)

@@ -29,6 +29,21 @@ def systematic(key: Array, expected: Array, size: int) -> Array:
     return _repeat(_running_sum(expected, start=jax.random.bits(key, (), jnp.uint32)).whole, size)
 
 
+def systematic_in_columns(offsets: Array, expected: Array, size: int) -> Array:
+    """`systematic` for each column of `expected`, with the random word in `offsets` as its fraction.
+
+    Each index marks the place at which its copies start, and fills all places up to the next mark. So a place
+    that rounding leaves over goes to an index that has been chosen already.
+    """
+    length, count = expected.shape
+    ends = jax.vmap(lambda column, offset: _running_sum(column, offset).whole, (1, 0), 1)(expected, offsets)
+    starts = jnp.pad(ends[:-1], ((1, 0), (0, 0)))
+    places = jnp.where(ends > starts, starts, size) * count + jnp.arange(count, dtype=jnp.int32)[None]
+    indices = jax.lax.broadcasted_iota(jnp.int32, (length, count), 0)
+    marks = jnp.zeros(size * count, jnp.int32).at[places.ravel()].max(indices.ravel(), mode="drop")
+    return jax.vmap(lambda column: accumulate(jnp.maximum, column), 1, 1)(marks.reshape(size, count))
+
+
 def stratified(key: Array, expected: Array, size: int) -> Array:
     """One point in each unit interval, at independent offsets."""
     ends = _running_sum(expected)
@@ -54,16 +69,11 @@ METHODS: dict[str, Callable[[Array, Array, int], Array]] = {
 }
 
 
-def resample_indices(
-    key: Array, log_weights: Array, size: int, method: str, count: Array | None = None
-) -> Array:
-    """`size` indices chosen in proportion to the weights; all -1 if those are not valid.
-
-    With a `count`, systematic resampling chooses only so many, and the rest are padding.
-    """
+def resample_indices(key: Array, log_weights: Array, size: int, method: str) -> Array:
+    """`size` indices chosen in proportion to the weights; all -1 if those are not valid."""
     weights = jnp.exp(log_weights - jnp.max(log_weights))
     total = jnp.sum(weights)
-    indices = METHODS[method](key, weights * ((size if count is None else count) / total), size)
+    indices = METHODS[method](key, weights * (size / total), size)
     # Rounding can leave the expected counts a hair short of `size`. A point in that gap goes to the heaviest.
     heaviest = last_where(weights == 1)
     indices = jnp.where(indices < weights.size, indices, heaviest)

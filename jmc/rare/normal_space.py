@@ -170,7 +170,7 @@ def _continuous_part(dist: DistributionLike, example: PyTree) -> _Part:
     low, centre, high = jnp.sort(some, axis=0)[np.array([8, 32, 55])]
 
     def stretched(y: Array) -> Array:
-        return centre + nonzero(high - low) * jnp.sinh(y.astype(some.dtype))
+        return jnp.asarray(centre + nonzero(high - low) * jnp.sinh(y.astype(some.dtype)))
 
     def logdensity(y: Array) -> Array:
         height = coordinates.logdensity(lambda x: adapter.log_density(dist, x), stretched(y))

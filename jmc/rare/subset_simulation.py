@@ -3,9 +3,9 @@
 Each level keeps the particles whose score is above a cut, copies them, and moves them within what was kept.
 The event's probability is the product of the shares that were kept. All islands have the same cuts.
 
-A score may have several entries, of which any can make the event. Each entry then has its own cut, which keeps
-the same share of its own particles. So all branches stay equally likely until they reach the threshold, and
-their units do not matter.
+A score may have several entries, of which any can make the event. Each entry then has its own cut, which
+keeps the same share of its own particles. So all branches stay equally likely until they reach the threshold,
+and their units do not matter.
 
 Au and Beck (2001), Estimation of small failure probabilities in high dimensions by subset simulation.
 """
@@ -45,7 +45,7 @@ MAX_LEVELS = 10_000
 
 
 class Particles(NamedTuple):
-    """Points of a `NormalSpace`, their scores, and their `space.log_density`. The axis of particles is last."""
+    """Points of a `NormalSpace`, their scores and their `space.log_density`, each along a last axis."""
 
     points: Array
     scores: Array
@@ -55,8 +55,8 @@ class Particles(NamedTuple):
 class Level(NamedTuple):
     """Scores above the `cut` have the weight 1, those below 0, and those that tie exp(-`penalty`).
 
-    So a plateau is thinned by degrees, while the moves look for a way up from it. Both fields have a number for
-    each entry of the score.
+    So a plateau is thinned by degrees, while the moves look for a way up from it. Both fields have a number
+    for each entry of the score.
     """
 
     cut: Array
@@ -105,7 +105,7 @@ class Problem:
     def metropolis(
         self, old: Particles, points: Array, level: Level, thresholds: Array
     ) -> tuple[Particles, Array, Array]:
-        """Propose `points` within a level. Also return which particles moved, and which proposals were NaN."""
+        """Propose `points` in a level. Also return which particles moved, and which proposals were NaN."""
         new, is_nan = self.particles(points)
         before, after = (State(x, level.log_weights(x.scores) + x.heights) for x in (old, new))
         moved, info = jax.vmap(accept, -1, -1)(

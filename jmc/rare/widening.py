@@ -33,7 +33,7 @@ STAGE_SPREAD = 0.5
 
 
 class _Stage(NamedTuple):
-    """The standard deviation of the normal coordinates at which the scouts have just moved, and their step."""
+    """The spread of the normal coordinates at which the scouts have just moved, and their step size."""
 
     spread: Array
     step_size: Array
@@ -90,7 +90,7 @@ def widened(key: Array, problem: Problem, num_scouts: int) -> tuple[Population, 
 
     def weigh(population: Population) -> Array:
         energy = energies(population.particles.points, population.shared.spread)
-        return (1 - shrinking**-2) * energy - dimension * math.log(shrinking)
+        return energy * (1 - 1 / math.pow(shrinking, 2)) - dimension * math.log(shrinking)
 
     last, _ = run(key, FeynmanKac(start, propagate, weigh), islands, num_stages)
     return last, count * (OVERSAMPLING + 2 * STAGE_STEPS * num_stages)

@@ -11,9 +11,9 @@ from jmc import backend
 from jmc.autodiff.closure import closure_convert
 from jmc.autodiff.jumps import describe, may_jump
 from jmc.autodiff.rules import may_be_differentiated, no_gradient
-from jmc.backend import keep_custom_rule
+from jmc.backend import keep_custom_rule, map_in_batches
 from jmc.core.trees import matmul, ravel
-from jmc.execution.batching import fitting_batch_size, map_in_batches
+from jmc.execution.batching import fitting_batch_size
 from jmc.roots.finite_differences import NUM_GROUPS, THOROUGH, group_size, measure
 from jmc.roots.recursion import Box, Observe
 

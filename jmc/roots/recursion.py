@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jmc.backend import key_at, loops, repeat
-from jmc.execution.batching import fitting_batch_size, map_in_batches
+from jmc.backend import key_at, loops, map_in_batches, repeat
+from jmc.execution.batching import fitting_batch_size
 from jmc.streaming.sums import CompensatedSum
 
 Observe = Callable[[Array, Array], Array]  # a key and a flat position give a flat observation

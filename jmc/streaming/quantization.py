@@ -117,7 +117,9 @@ def _bias(fn: Callable[[PyTree], PyTree], draws: PyTree, first: Array, weights: 
             return jnp.concatenate([x, x + step, x - step, edge, ranges[i].inwards(edge)])
 
         values = as_table(
-            jax.vmap(fn)(jax.tree.unflatten(structure, [points(*x) for x in enumerate(leaves)]))
+            backend.vmap_in_batches(fn)(
+                jax.tree.unflatten(structure, [points(*x) for x in enumerate(leaves)])
+            )
         )
         here, ahead, behind, edge, inside = jnp.split(values, 5, axis=1)
 

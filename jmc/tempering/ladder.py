@@ -48,8 +48,8 @@ class Ladder(NamedTuple):
         is_fresh: Whether each particle has been at the prior since it was last at the posterior.
         scans: How many scans it has taken.
         round_trips: How many fresh particles have reached the posterior.
-        sums: For each pair of rungs, the sums of its importance weights, of the chances that a swap is rejected,
-            and of the swaps that were possible.
+        sums: For each pair of rungs, the sums of its importance weights, of the chances that a swap is
+            rejected, and of the swaps that were possible.
         evaluations: How many times the likelihood has been computed.
     """
 

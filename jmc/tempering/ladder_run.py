@@ -3,7 +3,7 @@
 One loop takes all the windows, so that a scan is compiled once.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -24,7 +24,7 @@ NUM_WINDOWS, COOLING_WINDOWS = 40, 8
 
 
 class _Run(NamedTuple):
-    """What passes from window to window. `early_trips` are the round trips of the warm-up, once it has cooled."""
+    """What passes from window to window. `early_trips` are the warm-up's round trips since it cooled."""
 
     states: State
     counts: Counts
@@ -52,7 +52,7 @@ def run_ladders(
             t, keys = inputs
             states, info = batch.step(keys, run.states)
 
-            def write(rows: Array, row: Array) -> Array:
+            def write(rows: Array, row: Array) -> Any:
                 """A draw's place is written at each of its scans, and in warm-up. The last one stays."""
                 return jax.lax.dynamic_update_index_in_dim(
                     rows, row, t // thin, 0, allow_negative_indices=False

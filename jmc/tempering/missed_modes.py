@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jmc import backend
 from jmc.backend import key_at, loops
 from jmc.core.status import Status, flag
 from jmc.extend import exponential
@@ -129,13 +130,15 @@ def _filled_in(
     key: Array, path: Path, islands: Islands, old: Filled, peak: Peak, is_wide: Array, is_lucky: Array
 ) -> Filled:
     """Replace the particles at a peak if they have missed it; or after a wide search, if its normal fits."""
-    draw_key, choice_key = jax.random.split(key)
+    draw_key, choice_key = key_at(key, 0), key_at(key, 1)
     count = len(old.log_weights)
     points, log_weights = peak.draws(draw_key, path, count)
     is_inside = peak.holds(old.positions)
     shift = largest(jnp.maximum(log_weights, old.log_weights))
     fresh, weights = jnp.exp(log_weights - shift), jnp.exp(old.log_weights - shift)
-    masses, inside, outside = islands.sums(jnp.stack([fresh, weights * is_inside, weights * ~is_inside]))
+    masses, inside, outside = backend.sums(
+        *map(islands.split, (fresh, weights * is_inside, weights * ~is_inside)), axis=0
+    )
     was_missed = is_missed(jnp.mean(masses), inside, jnp.mean(outside), islands.size)
     misfit = log_variance(log_weights - largest(log_weights))
     is_replaced = was_missed | (is_wide & (misfit < GOOD_FIT))

@@ -1,8 +1,8 @@
 """Moving all particles by a tempered kernel.
 
-A tempered kernel is a `Kernel` whose positions are `Particle`s, and whose `scale` is the `Settings`, which hold
-the inverse temperature. So one kernel serves the whole path. Its `start` takes a pair of both, and its `goal`
-and its acceptance rates are dicts, with an entry for each of the step sizes.
+A tempered kernel is a `Kernel` whose positions are `Particle`s, and whose `scale` is the `Settings`, which
+hold the inverse temperature. So one kernel serves the whole path. Its `start` takes a pair of both, and its
+`goal` and its acceptance rates are dicts, with an entry for each of the step sizes.
 """
 
 import dataclasses

@@ -205,7 +205,7 @@ def _parallel_tempering(
     return replace(chains, log_evidence=replace(evidence, value=value))
 
 
-def _has_few_trips(trips: Array, early_trips: Array) -> Array:
+def _has_few_trips(trips: Array, early_trips: Array) -> Any:
     total, early_total = jnp.sum(jnp.stack([trips, early_trips]), axis=1)
     return (total < max(MIN_TRIPS * len(trips), MIN_TOTAL_TRIPS)) | (
         early_total < MIN_EARLY_TRIPS * len(trips)

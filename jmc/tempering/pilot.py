@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jmc import backend
 from jmc.backend import key_at, loops
 from jmc.core.bisection import bisect
 from jmc.core.status import Status, flag
@@ -54,7 +55,7 @@ class _Round(NamedTuple):
 
     Attributes:
         tuner: Its settings hold the beta of the next round.
-        index: The index of that beta's knot.
+        knot: The index of that beta's knot.
         barrier: The barrier up to it.
         gap: By how much it is above the last round's beta.
         held: For how many rounds it has been held.
@@ -63,7 +64,7 @@ class _Round(NamedTuple):
     schedule: Schedule
     tuner: Tuner
     log_turns: Array
-    index: Array
+    knot: Array
     barrier: Array
     gap: Array
     held: Array
@@ -74,7 +75,7 @@ class _Round(NamedTuple):
 def alive_first(draws: Particle, count: int) -> tuple[Particle, Array]:
     """`count` of the draws whose likelihood is not 0, in turn and again if they are few; and their number."""
     is_dead = draws.loglikelihood == -jnp.inf
-    num_alive = jnp.sum(~is_dead, dtype=jnp.int32)
+    num_alive, _ = backend.sums(~is_dead, is_dead)
     order = jnp.argsort(is_dead, stable=True)
     return take(draws, order[jnp.arange(count, dtype=jnp.int32) % jnp.maximum(num_alive, 1)]), num_alive
 
@@ -102,12 +103,13 @@ def pilot(key: Array, mover: Mover, particles: Particle) -> Pilot:
             key, mover, population.particles, settings, turns
         )
         tuner, is_tuned = now.tuner.update(mover, population.particles, moved, acceptance)
-        gap = _gentle_gap(moved.loglikelihood)
-        memory, time = _memory(log_increments(loglikelihoods, gap))
+        centred = loglikelihoods - largest(moved.loglikelihood)
+        gap = _gentle_gap(centred[-1])
+        memory, time = _memory(log_increments(centred, gap))
 
         log_turns = jnp.where(is_tuned, _log_turns_for(memory, now.log_turns, mover.max_turns), now.log_turns)
         schedule = now.schedule.ending_with(
-            now.index, Knot(tuner.settings, now.barrier, _whole(log_turns), time)
+            now.knot, Knot(tuner.settings, now.barrier, _whole(log_turns), time)
         )
         is_at_limit = turns >= mover.max_turns
         is_settled = (is_tuned & ((memory <= MAX_MEMORY) | is_at_limit)) | (now.held >= MAX_ROUNDS)
@@ -115,18 +117,16 @@ def pilot(key: Array, mover: Mover, particles: Particle) -> Pilot:
 
         # The last knot that there is room for must be at 1, and so must one that rounding leaves no higher.
         beta, ahead = settings.beta, settings.beta + gap
-        is_full = now.index + 2 >= MAX_KNOTS
+        is_full = now.knot + 2 >= MAX_KNOTS
         is_cut_short = is_settled & is_full & (ahead < 1)
         ahead = jnp.where(is_full | ~(ahead > beta), 1, jnp.minimum(ahead, 1))
         ahead = jnp.where(is_settled, ahead, beta)
-        variance = log_variance(
-            log_increments(moved.loglikelihood - largest(moved.loglikelihood), ahead - beta)
-        )
+        variance = log_variance(log_increments(centred[-1], ahead - beta))
         return moved, _Round(
             schedule,
             tuner._replace(settings=tuner.settings._replace(beta=ahead)),
             log_turns,
-            index=now.index + is_settled,
+            knot=now.knot + is_settled,
             barrier=now.barrier + jnp.where(is_settled, jnp.sqrt(jnp.maximum(variance, 1e-6)), 0),
             gap=ahead - beta,
             held=jnp.where(is_settled, 0, now.held + 1),
@@ -153,8 +153,8 @@ def pilot(key: Array, mover: Mover, particles: Particle) -> Pilot:
 def log_variance(log_weights: Array) -> Array:
     """log(mean(w^2) / mean(w)^2), which for normal log-weights is their variance. None may be far above 0."""
     weights = jnp.exp(log_weights)
-    mean, mean_square = jnp.mean(jnp.stack([weights, weights**2]), axis=1)
-    return jnp.log(mean_square / mean**2)
+    total, squares = backend.sums(weights, weights**2)
+    return jnp.log(len(weights) * squares / total**2)
 
 
 def _whole(log_turns: Array) -> Array:
@@ -175,9 +175,8 @@ def _two_stages(
     return moved, loglikelihoods, jax.tree.map(jnp.mean, acceptance), jnp.sum(evaluations)
 
 
-def _gentle_gap(loglikelihoods: Array) -> Array:
+def _gentle_gap(centred: Array) -> Array:
     """The rise in beta, from 2^-120 to 2^8, that gives the log-weights the variance `STEP_VARIANCE`."""
-    centred = loglikelihoods - largest(loglikelihoods)
 
     def is_gentle(exponent: Array) -> Array:
         return log_variance(jnp.exp2(exponent) * centred) < STEP_VARIANCE
@@ -198,10 +197,12 @@ def _memory(log_weights: Array) -> tuple[Array, Array]:
     Modes of different heights leave a correlation that no number of moves would end. Without such a part, a
     correlation r makes two stages change a value 1 + r times as much as one does, in mean square.
     """
-    first, second, third = jnp.exp((log_weights - largest(log_weights.ravel())) / 2)
-    centred = jnp.stack([first, second, third]) - jnp.mean(second)
-    squares = (second - first) ** 2 + (third - second) ** 2, (third - first) ** 2, jnp.sum(centred**2, axis=0)
-    one_stage, two_stages, variance = jnp.mean(jnp.stack(squares), axis=1) / jnp.array([2, 1, 3], first.dtype)
+    first, second, third = jnp.exp(log_weights / 2)
+    # Each is a sum over the particles. The values lie near 1, which keeps the variance's digits.
+    early, late, two_stages, total, squares = backend.sums(
+        (second - first) ** 2, (third - second) ** 2, (third - first) ** 2, second - 1, (second - 1) ** 2
+    )
+    one_stage, variance = (early + late) / 2, squares - total**2 / len(second)
     lag_1, lag_2 = (jnp.clip(jnp.nan_to_num(1 - x / (2 * variance)), 0, 1) for x in (one_stage, two_stages))
     # The 0.8, in place of 1, and the 0.02 allow for the noise of a few hundred particles.
     removable = jnp.where(one_stage > 0, jnp.maximum(two_stages / one_stage - 0.8, 0), 1)

@@ -63,8 +63,9 @@ class Schedule:
 
     def mean(self, read: Callable[[Knot], Array]) -> Array:
         """The mean of some number of each knot."""
-        values = jax.vmap(lambda row: read(self.unravel(row)))(self.table)
-        return jnp.mean(values, dtype=self.table.dtype, where=jnp.arange(MAX_KNOTS) <= self.end)
+        values = jax.vmap(lambda row: read(self.unravel(row)))(self.table).astype(self.table.dtype)
+        total: Array = jnp.sum(values, where=jnp.arange(MAX_KNOTS) <= self.end)
+        return total / (self.end + 1).astype(total.dtype)
 
     def at(self, share: Array) -> Knot:
         """The beta at this share of the barrier, with the settings of the next knot, which are the safer."""

@@ -53,14 +53,15 @@ def smc(
 
     From one beta to the next, each particle's weight gains likelihood^(beta' - beta), and it then takes
     Markov steps. Particles are resampled when their weights have grown uneven. A pilot run chooses the betas,
-    the kernels and how many steps to take, which are then fixed. Errors come from up to 32 independent islands.
+    the kernels and how many steps to take, which are then fixed. Errors come from up to 32 independent
+    islands.
 
     The evidence is unbiased, unless the search for missed modes has replaced some particles by importance
     sampling. Whether it does depends on the particles. The result's `num_filled_modes` is then above 0.
 
     The result is a `WeightedSample` that also has `num_evaluations`, `num_stages`, `num_islands` and
-    `num_filled_modes`. Its estimates can be differentiated in the prior's parameters and in what the likelihood
-    closes over.
+    `num_filled_modes`. Its estimates can be differentiated in the prior's parameters and in what the
+    likelihood closes over.
 
     Args:
         key: A PRNG key.

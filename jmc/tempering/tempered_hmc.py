@@ -18,7 +18,8 @@ FULL_LENGTH = 1.6
 # The name of the step size that is a trajectory's length, as a share of the full one.
 LENGTH = "length"
 MAX_LEAPFROGS = 32
-# A shorter step mends an error in the energy, and a shorter trajectory mends one that ends outside the support.
+# A shorter step mends an error in the energy, and a shorter trajectory mends one that ends outside the
+# support.
 GOALS = {WHOLE: 0.75, LENGTH: 0.75}
 # The mean of the square of `hamiltonian_noise`'s factor on the step size.
 MEAN_JITTER = 0.75

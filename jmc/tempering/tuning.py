@@ -40,7 +40,8 @@ class Tuner(NamedTuple):
         if WHOLE in goals:
             points = _points(mover, particles)
             metric = Metric.of(_widths(points), is_dense=1 < len(points) <= MAX_DENSE)
-            # Kernels with gradients have the higher goals, and their steps shrink less as coordinates are added.
+            # Kernels with gradients have the higher goals, and their steps shrink less as coordinates are
+            # added.
             step_sizes[WHOLE] = len(points) ** jnp.where(goals[WHOLE] > 0.5, -0.25, -0.5).astype(dtype)
         untuned = Settings(jnp.zeros((), dtype), None, {}, jnp.int32(1))
         return Tuner(_rescaled(mover, untuned, metric, step_sizes), metric)
@@ -69,7 +70,9 @@ class Tuner(NamedTuple):
         shifts = times(metric.inverse, _points(mover, after) - _points(mover, before))
         if before.gradient is None:
             return _sums_of_directions(shifts, metric.is_dense)
-        gradients = jax.vmap(lambda particle: mover.path.tempered_at(particle, self.settings.beta)[1], -1, -1)
+        gradients: Any = jax.vmap(
+            lambda particle: mover.path.tempered_at(particle, self.settings.beta)[1], -1, -1
+        )
         changes = times(metric.factor.T, gradients(after) - gradients(before))
         return sums_of_squares(weighted_secants(shifts, changes, jnp.ones_like(shifts[0])), metric.is_dense)
 
@@ -94,7 +97,7 @@ def _points(mover: Mover, particles: Particle) -> Array:
 
 def _widths(points: Array) -> Array:
     """Each coordinate's width, from a geometric mean, which no long tail inflates."""
-    gaps = abs(points - jnp.roll(points, 1, axis=1))
+    gaps = abs(jnp.diff(points, axis=1))
     widths = WIDTH_RATIO * jnp.exp(jnp.mean(jnp.log(gaps), axis=1, where=(gaps > 0) & (gaps < jnp.inf)))
     return jnp.where(widths > 0, widths, 1)
 

@@ -1,3 +1,4 @@
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -140,3 +141,20 @@ def test_a_forgotten_sum_is_warned_of(key, recwarn):
     assert not recwarn
     with pytest.warns(UserWarning, match="per_chain=True"):
         assert mcmc.sample(key, kernel, np.zeros(4), **options).samples.shape == (4, 2)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("make", [mcmc.random_walk, lambda fn: mcmc.hmc(fn, support=jmc.supports.positive)])
+@pytest.mark.parametrize("keep", [None, lambda x: x["c"]])
+def test_many_leaves_take_the_same_steps_as_one_vector(key, monkeypatch, make, keep):
+    start = {name: jnp.ones((2,) * (name == "c")) for name in "abcdefghi"}
+    kernel = make(lambda x: sum(map(normal, x.values())))
+
+    def run():
+        chains = mcmc.sample(key, kernel, start, num_samples=5, num_warmup=0, keep=keep)
+        return chains.samples, chains.state, chains.statistics
+
+    flat = run()
+    monkeypatch.setattr("jmc.mcmc.flattening.MAX_LEAVES", 99)
+    jax.clear_caches()
+    chex.assert_trees_all_close(flat, run(), rtol=1e-3, atol=1e-4)

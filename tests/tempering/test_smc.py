@@ -38,6 +38,7 @@ def test_three_modes(key, widths):
     assert isinstance(sample, jmc.WeightedSample) and sample.samples.shape == (4096, 10)
     assert_near(sample.log_evidence, log_evidence, 0.15)
     assert_near(sample.expectation(modes.in_each_mode), masses, 0.06)
+    assert np.ndim(widths) or sample.num_filled_modes == 0
 
 
 @slow
@@ -49,6 +50,7 @@ def test_a_spike_that_tempering_passes_by_is_found(key):
 
     sample = jmc.smc(key, loglikelihood, Uniform(np.full(20, -0.5), 0.5), num_particles=2048)
     assert_near(sample.log_evidence, np.log(101), 0.1)
+    assert sample.num_filled_modes > 0
 
 
 @slow
