@@ -5,7 +5,7 @@ of u is p(f(u)) |det df/du|, and jmc adds that Jacobian. The maps f are:
 
 - `real`: u.
 - `positive`: exp(u).
-- `interval(low, high)`: low + (high - low) / (1 + exp(-u)).
+- `interval(low, high)`: low + (high - low) / (1 + exp(-u)), shifted so that f(0) = 0 if 0 lies inside.
 - `simplex`: the softmax of a vector with sum 0.
 - `ordered`: the running sum of u_1, exp(u_2), exp(u_3), ...
 """
@@ -96,7 +96,11 @@ class Positive(Support):
 
 @pytree
 class Interval(Support):
-    """Any number between two bounds."""
+    """Any number between two bounds.
+
+    Floats are finest near 0, and a distance from a bound is finest near that bound. So each x is computed
+    from whichever of the three is nearest, and bounds that are far too wide cost it no digits.
+    """
 
     low: Any
     high: Any
@@ -105,21 +109,23 @@ class Interval(Support):
     def constrain(self, u: Array) -> tuple[Array, Array]:
         low, high, has_low, has_high = self._ends(u)
         is_bounded, is_free = has_low & has_high, ~(has_low | has_high)
-        # Each bound is approached from its own side, where the distance to it keeps its digits.
-        size = jnp.where(u < 0, -u, u)
-        odds = jnp.exp(jnp.where(is_bounded, -size, jnp.where(is_free, 0, u)))
+        logit = u + self._logit_of_zero(u)
+        size = jnp.where(logit < 0, -logit, logit)
+        odds = jnp.exp(jnp.where(is_bounded, -size, jnp.where(is_free, 0, logit)))
         width = jnp.where(is_bounded, high - low, 1)
         distance = jnp.where(is_bounded, width * odds / (1 + odds), odds)
-        x = jnp.where(jnp.where(is_bounded, u < 0, has_low), low + distance, high - distance)
-        log_slope = jnp.where(is_bounded, jnp.log(width) - size - 2 * jnp.log1p(odds), u)
+        x = jnp.where(jnp.where(is_bounded, logit < 0, has_low), low + distance, high - distance)
+        x = jnp.where(self._is_nearest_zero(x), self._from_zero(jnp.where(has_low, u, -u)), x)
+        log_slope = jnp.where(is_bounded, jnp.log(width) - size - 2 * jnp.log1p(odds), logit)
         first, last = self._last_floats(u)
         x = jnp.where(x < first, first, jnp.where(x > last, last, x))
         return jnp.where(is_free, u, x), jnp.sum(jnp.where(is_free, 0, log_slope))
 
     def unconstrain(self, x: Array) -> Array:
-        low, high, has_low, has_high = self._ends(x)
-        above, below = jnp.log(jnp.where(has_low, x - low, 1)), jnp.log(jnp.where(has_high, high - x, 1))
-        return jnp.where(has_low, above - below, jnp.where(has_high, below, x))
+        is_nearest, (below, above), has_low = self._is_nearest_zero(x), self._closeness(x), self._ends(x)[2]
+        near = jnp.where(is_nearest, x, 0)
+        u = jnp.log1p(near * below) - jnp.log1p(-near * above)
+        return jnp.where(is_nearest, jnp.where(has_low, u, -u), self._logit(x) - self._logit_of_zero(x))
 
     def contains(self, x: Any) -> Any:
         low, high = (end[(None,) * (x.ndim - end.ndim)] for end in (self.low, self.high))
@@ -128,6 +134,43 @@ class Interval(Support):
     def is_saturated(self, x: Array) -> Array:
         first, last = self._last_floats(x)
         return (x <= first) | (x >= last)
+
+    def _logit(self, x: Array) -> Array:
+        """The free coordinate of `x`, before the shift."""
+        low, high, has_low, has_high = self._ends(x)
+        above, below = jnp.log(jnp.where(has_low, x - low, 1)), jnp.log(jnp.where(has_high, high - x, 1))
+        return jnp.where(has_low, above - below, jnp.where(has_high, below, x))
+
+    def _logit_of_zero(self, like: Array) -> Array:
+        low, high, has_low, has_high = self._ends(like)
+        holds_zero = self._holds_zero(like)
+        above = jnp.log(jnp.where(holds_zero & has_low, -low, 1))
+        below = jnp.log(jnp.where(holds_zero & has_high, high, 1))
+        return jnp.where(has_low, above - below, below)
+
+    def _holds_zero(self, like: Array) -> Array:
+        """Whether 0 lies inside, and there is a bound."""
+        low, high, has_low, has_high = self._ends(like)
+        return (has_low | has_high) & ((low < 0) | ~has_low) & ((high > 0) | ~has_high)
+
+    def _closeness(self, like: Array) -> tuple[Array, Array]:
+        """The reciprocals of the distances from 0 to the low and the high bound, where 0 lies inside."""
+        low, high, has_low, has_high = self._ends(like)
+        holds_zero = self._holds_zero(like)
+        below = jnp.where(has_low, -1 / jnp.where(holds_zero & has_low, low, -1), 0)
+        above = jnp.where(has_high, 1 / jnp.where(holds_zero & has_high, high, 1), 0)
+        return below, above
+
+    def _is_nearest_zero(self, x: Array) -> Array:
+        below, above = self._closeness(x)
+        return self._holds_zero(x) & (-x * below < 0.5) & (x * above < 0.5)
+
+    def _from_zero(self, u: Array) -> Array:
+        """The point that is `u` above 0 on the scale of logits."""
+        below, above = self._closeness(u)
+        decay = jnp.where(u < 0, u, -u)
+        scale = jnp.where(u < 0, below + above * jnp.exp(decay), -above - below * jnp.exp(decay))
+        return jnp.expm1(decay) / jnp.where(self._holds_zero(u), scale, 1)
 
     def _ends(self, like: Array) -> tuple[Array, Array, Array, Array]:
         """The bounds, with 0 for an infinite one, and whether each is finite."""

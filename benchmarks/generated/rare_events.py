@@ -1,5 +1,7 @@
 """Small probabilities."""
 
+from functools import partial
+
 import numpy as np
 from scipy import stats
 
@@ -37,14 +39,23 @@ def planes(random: Random) -> Problem:
     return Problem(body, draw_case)
 
 
-def series_systems(random: Random) -> Problem:
+# One system, as an array of margins, as their largest, and folded where no program shows its branches.
+MARGINS = "units * (x - capacities)"
+SERIES_SCORES = {
+    "series systems": f"jnp.max({MARGINS})",
+    "series systems as arrays": MARGINS,
+    "series systems, folded": f"jnp.sort({MARGINS})[-1]",
+}
+
+
+def series_systems(score: str, random: Random) -> Problem:
     """Independent parts, of which any may fail. Their margins may each have their own unit."""
     law, count = (
         pick(random, (laws.NORMAL, *laws.CONTINUOUS[:2], laws.CONTINUOUS[3])),
         pick(random, (2, 3, 5)),
     )
     dist, disguises = law.spell(random)
-    body = code(f"dist = {dist}", "score = lambda x: jnp.max(units * (x - capacities))", CALL)
+    body = code(f"dist = {dist}", f"score = lambda x: {score}", CALL)
 
     def draw_case(random):
         parameters, is_scaled = law.parameters(random, count), random.random() < 0.6
@@ -88,7 +99,10 @@ def sums_of_counts(random: Random) -> Problem:
 
 GENERATORS = [
     Generator("rare_event", "products", planes, num_cases=30),
-    Generator("rare_event", "series systems", series_systems, num_cases=40),
+    *(
+        Generator("rare_event", family, partial(series_systems, score), num_cases=40)
+        for family, score in SERIES_SCORES.items()
+    ),
     Generator("rare_event", "heavy tails", tails, num_cases=30),
     Generator("rare_event", "counts", sums_of_counts, 4, num_cases=10),
 ]

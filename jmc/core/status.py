@@ -47,6 +47,11 @@ FATAL = (
     | Status.BOUND_VIOLATED | Status.SQUEEZE_VIOLATED | Status.NOT_LOG_CONCAVE | Status.NOT_A_PEAK
 )  # fmt: skip
 
+_NAN_GRADIENT = (
+    "A finite value has a NaN gradient if the unused branch of a jnp.where is NaN or infinite. Guard that "
+    "branch's argument too, as in where(x > 0, sqrt(where(x > 0, x, 1)), 0)."
+)
+
 # The cause of each flag, and its remedy.
 MESSAGES: dict[Status, tuple[str, str]] = {
     Status.INVALID_PARAMETER: (
@@ -90,12 +95,12 @@ MESSAGES: dict[Status, tuple[str, str]] = {
         "Use distributions.from_logdensity or rejection_sample. If it is so in theory, enable float64.",
     ),
     Status.INVALID_START: (
-        "The density is zero or the function is not finite at the starting point.",
-        "Start inside the support.",
+        "At the starting point the density is zero, or the function or its gradient is not finite.",
+        f"Start inside the support. {_NAN_GRADIENT}",
     ),
     Status.NAN_DENSITY: (
-        "The log-density or energy was NaN at some proposals, which were rejected.",
-        "Return -inf (+inf for an energy) outside the support, and check the function for overflow.",
+        "The log-density or energy, or its gradient, was NaN at some proposals, which were rejected.",
+        f"Return -inf (+inf for an energy) outside the support, and check for overflow. {_NAN_GRADIENT}",
     ),
     Status.NOT_MIXED: (
         "The chains disagree with one another or have not settled.",

@@ -82,6 +82,7 @@ class Kernel(Rebuildable):
             `num_evaluations(state)` is how many all steps since `start` have taken.
         rescaled: `rescaled(scale, metric, step_size)` is the `scale` for a target that x = metric y whitens,
             by which `smc` tunes a kernel with a `goal`. None if the scale has no such parts.
+        spreads_starts: Whether `sample` may move chains that share a start apart, to anywhere in the support.
     """
 
     start: Callable[[PyTree], State]
@@ -94,6 +95,7 @@ class Kernel(Rebuildable):
     statistics: Callable[[State], dict[str, Array]] | None = None
     num_evaluations: Callable[[State], Array] | None = None
     rescaled: Callable[[PyTree, Array, Any], PyTree] | None = _metric_times_step_size
+    spreads_starts: bool = False
 
     def init(self, position: PyTree, key: Array | None = None) -> State:
         """The state at `position`. No kernel of jmc needs the key."""

@@ -9,10 +9,11 @@ from jax import Array
 
 from jmc.autodiff.jumps import table_across_jumps
 from jmc.autodiff.rules import may_be_differentiated, no_gradient, score_weight
+from jmc.autodiff.thresholds import has_thresholds
 from jmc.core.arguments import check_callable
 from jmc.core.results import Estimate, Result, count_array
 from jmc.core.status import Status, flag, union
-from jmc.core.trees import PyTree, first_of, pytree, replace, static
+from jmc.core.trees import PyTree, first_of, pytree, ravel, replace, static
 from jmc.execution.compilation import run_method
 from jmc.importance.weighted_sample import WeightedSample
 from jmc.mcmc import mixing, report
@@ -60,6 +61,8 @@ class Chains(Result):
     num_divergent: Array | None = None
     num_evaluations: Array | None = None
     statistics: dict[str, Array] | None = None
+    # Whether the draws are the values of a `keep` function that has no thresholds.
+    _is_kept_smoothly: bool = static(default=False)
 
     reported: ClassVar[tuple[str, ...]] = ("samples", "acceptance_rate")
     _messages: ClassVar = {
@@ -115,7 +118,8 @@ class Chains(Result):
     def summary(self) -> str:
         """A table of every parameter's mean, spread, quantiles and diagnostics, and whether to trust them."""
         self._require_one_run("summary")
-        return report.summary(self.samples, self.expectation(), self.acceptance_rate, self.num_divergent)
+        estimate, flags = self._each_run("_estimate_and_flags", _itself)
+        return report.summary(self.samples, estimate, flags, self.acceptance_rate, self.num_divergent)
 
     def to_arviz(self) -> Any:
         """The draws as ArviZ holds them: `InferenceData` before its version 1, and a `DataTree` since."""
@@ -148,15 +152,32 @@ class Chains(Result):
         return jnp.log(score_weight(logdensity))
 
     def _expectation(self, fn: Callable[[PyTree], PyTree]) -> Estimate:
+        estimate, flags = self._estimate_and_flags(fn)
+        if len(flags) > 1 and not has_thresholds(fn, first_of(self._pooled())):
+            flags &= ~flag(self._is_true_constant(estimate, flags), Status.NO_VARIATION)
+        return replace(estimate, status=estimate.status | union(flags))
+
+    def _is_true_constant(self, estimate: Estimate, flags: Array) -> Array:
+        """Which entries of a smooth function would be constant anywhere, as a correlation's diagonal is.
+
+        Not so a zero, which may have underflowed; nor any, if a coordinate of the chains may be stuck.
+        """
+        is_constant = (flags == int(Status.NO_VARIATION)) & (ravel(estimate.value)[0] != 0)
+        draws = as_table(self._pooled())
+        has_moved = self._is_kept_smoothly or jnp.all(jnp.any(draws != draws[:, :1], axis=1))
+        return is_constant & ~jnp.all(is_constant) & has_moved
+
+    def _estimate_and_flags(self, fn: Callable[[PyTree], PyTree]) -> tuple[Estimate, Array]:
+        """The estimate with the flags of the whole run, and apart from it those of each entry."""
         table, count = table_across_jumps(fn, self._pooled(), self._jump_movers), self._logdensity.size
         scores = self._log_score_weights() if may_be_differentiated() else None
         mean = RunningMean.of(table, count, scores=scores, check_tails=False).moments.mean
         errors = mixing.errors(jax.lax.stop_gradient(table).T, len(self._logdensity))
-        status = self.status | errors.status | flag(jnp.all(self.acceptance_rate == 0), Status.NOT_MIXED)
+        status = self.status | flag(jnp.all(self.acceptance_rate == 0), Status.NOT_MIXED)
         # A chain that failed holds -1 where the draws are integers, which must not pass for a value.
         has_failed = jnp.any(jnp.isnan(self._logdensity)) & hasattr(self.state, "logdensity")
         status |= inaccuracy(quantization_bias(fn, self._pooled(), table), mean, errors.stderr)
-        return make_estimate(
+        estimate = make_estimate(
             mean,
             errors.stderr,
             errors.deviation,
@@ -165,3 +186,8 @@ class Chains(Result):
             status=status | flag(has_failed | ~jnp.all(jnp.isfinite(mean)), Status.NOT_FINITE),
             df=errors.df,
         )
+        return estimate, errors.flags
+
+
+def _itself(draw: PyTree) -> PyTree:
+    return draw

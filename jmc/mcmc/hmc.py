@@ -93,6 +93,7 @@ def _kernel(logdensity: Callable[[PyTree], Array], step_size: Any, num_steps: in
         statistics=lambda state: {"energy": state.cache[1]},
         num_evaluations=lambda state: state.scale.num_gradients,
         rescaled=_rescaled if step_size is None else None,
+        spreads_starts=step_size is None,
     )
 
 

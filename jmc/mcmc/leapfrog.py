@@ -154,11 +154,10 @@ def transition(
     proposal = State(end.position, jnp.where(is_divergent, -jnp.inf, end.logdensity), end.cache)
     log_ratio = jnp.where(jnp.all(jnp.isfinite(end.cache[0])), -error, jnp.nan)
     moved, info = accept(state, proposal, log_ratio, threshold)
-    blur = rounding(state.logdensity).astype(error.dtype)
-    is_blurred = info.is_accepted & (blur > 0.5)
-    info = info.flagged(flag(is_divergent, Status.DIVERGENT) | flag(is_blurred, Status.INACCURATE))
+    info = info.flagged(flag(is_divergent, Status.DIVERGENT))
 
-    error = jnp.where(error > 2 * blur, error - 2 * blur, 0)
+    # No step size can mend the part of the error that is rounding.
+    error = jnp.fmax(error - 2 * rounding(state.logdensity).astype(error.dtype), 0)
     error = jnp.where(is_divergent, jnp.inf, jnp.where(is_outside, 0, error))
     duration = step_size * num_steps
     path = Trajectory(end.displacement, last_force - first_force, last_momentum, duration, error, is_outside)

@@ -63,4 +63,5 @@ def _kernel(logdensity: Callable[[PyTree], Array], scale: Any) -> Kernel:
 
     if scale is not None:
         return Kernel(start, normal_noise, move)
-    return Kernel(start, normal_noise, move, GOAL, warm_up=functools.partial(tune_mala, logdensity, GOAL))
+    warm_up = functools.partial(tune_mala, logdensity, GOAL)
+    return Kernel(start, normal_noise, move, GOAL, warm_up=warm_up, spreads_starts=True)

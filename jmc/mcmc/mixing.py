@@ -8,6 +8,7 @@ from jax import Array
 
 from jmc.core.status import Status, flag, union
 from jmc.diagnostics.chains import MIN_DRAWS, map_quantities, split_ess, split_rhat
+from jmc.streaming.means import rounding
 
 MAX_RHAT = 1.1
 MIN_ESS = 100
@@ -19,15 +20,22 @@ MANY_CHAINS = 16
 MAX_MEMORY = 0.25
 # The chance that settled chains are taken to drift, over all columns together.
 DRIFT_ALARMS = 0.002
+# A column that varies by no more than so many floats is a constant, such as the length of a unit vector.
+CONSTANT_FLOATS = 4
 
 
 class Errors(NamedTuple):
-    """For each column, the error of its mean and the spread of its draws; and the flags of all columns."""
+    """For each column, the error of its mean, the spread of its draws and its flags."""
 
     stderr: Array
     deviation: Array
-    status: Array
+    flags: Array
     df: float
+
+    @property
+    def status(self) -> Array:
+        """The flags of all columns."""
+        return union(self.flags)
 
 
 def errors(columns: Array, num_chains: int) -> Errors:
@@ -35,9 +43,7 @@ def errors(columns: Array, num_chains: int) -> Errors:
     num_columns = columns.shape[1]
     draws = columns.T.reshape(num_columns, num_chains, -1)
     stderr, deviation, flags = map_quantities(lambda x: _column_errors(x, num_columns), draws)
-    return Errors(
-        stderr, deviation, union(flags), num_chains - 1.0 if num_chains >= MANY_CHAINS else math.inf
-    )
+    return Errors(stderr, deviation, flags, num_chains - 1.0 if num_chains >= MANY_CHAINS else math.inf)
 
 
 def flags_of_any(columns: Array, num_chains: int) -> Array:
@@ -48,9 +54,9 @@ def flags_of_any(columns: Array, num_chains: int) -> Array:
 def _column_errors(x: Array, num_columns: int) -> tuple[Array, Array, Array]:
     """The standard error, the standard deviation and the flags of one column, of shape (chain, draw)."""
     num_chains, num_draws = x.shape
-    x = x - x[0, 0]
+    x, spacing = x - x[0, 0], rounding(x[0, 0])
     unit = jnp.max(jnp.abs(x))
-    is_constant = unit == 0
+    is_constant = unit <= CONSTANT_FLOATS * spacing
     x /= jnp.where(is_constant, 1, unit)
     distances = jnp.abs(x - x.mean())
     deviation = jnp.sqrt(jnp.sum(distances**2) / (x.size - 1))
@@ -68,7 +74,7 @@ def _column_errors(x: Array, num_columns: int) -> tuple[Array, Array, Array]:
     is_few = ~(deviation**2 >= jnp.maximum(MIN_ESS, MIN_VISITS / rarity) * stderr**2)
     flags = jnp.where(is_mixed, flag(is_few, Status.LOW_ESS), int(Status.NOT_MIXED))
     flags = jnp.where(is_constant, int(Status.NO_VARIATION), jnp.where(jnp.isfinite(unit), flags, 0))
-    return jnp.where(is_constant, 0, stderr * unit), deviation * unit, flags
+    return jnp.where(is_constant, unit, stderr * unit), deviation * unit, flags
 
 
 def _has_forgotten(x: Array) -> Array:

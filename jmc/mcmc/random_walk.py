@@ -53,4 +53,6 @@ def _kernel(logdensity: Callable[[PyTree], Array], scale: PyTree) -> Kernel:
         state, info = accept(state, proposal, proposal.logdensity - state.logdensity, threshold)
         return state, info.flagged(scale_status(scale))
 
-    return Kernel(start, normal_noise, move, goal=(lambda d: 0.234 + 0.2 / d) if scale is None else None)
+    if scale is not None:
+        return Kernel(start, normal_noise, move)
+    return Kernel(start, normal_noise, move, goal=lambda d: 0.234 + 0.2 / d, spreads_starts=True)

@@ -7,10 +7,12 @@ import numpy as np
 from jax import Array
 
 from jmc.core.results import Estimate
-from jmc.core.status import explain
+from jmc.core.status import Status, explain
 from jmc.core.trees import PyTree
 from jmc.diagnostics.chains import MIN_DRAWS, ess, rhat
-from jmc.mcmc.mixing import MIN_ESS
+
+# The usual rule is that of Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021), with no divergence.
+USUAL_RHAT, USUAL_ESS = 1.01, 400
 
 
 class Text(str):
@@ -26,8 +28,10 @@ def by_name(tree: PyTree) -> dict[str, Any]:
     return {jax.tree_util.keystr(path, simple=True, separator=".") or "x": leaf for path, leaf in leaves}
 
 
-def summary(samples: PyTree, estimate: Estimate, acceptance_rate: Array, num_divergent: Array | None) -> str:
-    """One row for each scalar parameter, then the verdict of `estimate`, which is that of their means."""
+def summary(
+    samples: PyTree, estimate: Estimate, flags: Array, acceptance_rate: Array, num_divergent: Array | None
+) -> str:
+    """One row for each scalar parameter, then a verdict. `estimate` is of their means, which have `flags`."""
     rows = [["", "mean", "mcse", "sd", "5%", "50%", "95%", "ess_bulk", "ess_tail", "r_hat"]]
     parameters = by_name(samples)
     num_chains, num_draws = next(iter(parameters.values())).shape[:2]
@@ -61,13 +65,41 @@ def summary(samples: PyTree, estimate: Estimate, acceptance_rate: Array, num_div
     divergences = f"; {count} divergent" if count else ""
     rate = f"acceptance rate {np.mean(acceptance_rate):.2f}"
     lines += ["", f"{num_chains} chains of {num_draws} draws; {rate}{divergences}."]
-    if faults := explain(estimate.status):
-        return Text("\n".join([*lines, "Do not trust these draws yet.", *faults]))
-    lines.append("The chains have mixed: the means and their errors pass every check.")
-    if rough := [name for name, row in zip(names, checks, strict=True) if min(row[:2]) < MIN_ESS]:
-        shown = ", ".join(rough[:5]) + ", ..." * (len(rough) > 5)
-        lines.append(f"The quantiles of {shown} rest on fewer than {MIN_ESS} effective draws.")
-    return Text("\n".join(lines))
+    verdict = _verdict(np.array(names), checks, int(estimate.status), np.asarray(flags), bool(count))
+    return Text("\n".join(lines + verdict))
+
+
+def _verdict(names: Any, checks: Any, status: int, flags: Any, has_divergences: bool) -> list[str]:
+    """From each entry's bulk ESS, tail ESS and R-hat, the run's `status`, and each entry's own `flags`."""
+    is_constant = flags == int(Status.NO_VARIATION)
+    flags = flags if is_constant.all() else np.where(is_constant, 0, flags)
+    faults = explain(status | np.bitwise_or.reduce(flags))
+    if flags.any():
+        faults.append(f"The entries at fault: {_listed(names[flags != 0])}.")
+
+    doubts = []
+    if (is_high := ~is_constant & ~(checks[:, 2] < USUAL_RHAT)).any():
+        doubts.append(f"R-hat is not below {USUAL_RHAT} for {_listed(names[is_high])}.")
+    if (is_few := ~is_constant & (np.fmin(checks[:, 0], checks[:, 1]) < USUAL_ESS)).any():
+        doubts.append(
+            f"The quantiles of {_listed(names[is_few])} rest on fewer than {USUAL_ESS} effective draws."
+        )
+    if has_divergences:
+        doubts.append("Trajectories diverged, so the chains may miss a small part of the target.")
+
+    if faults:
+        lines = ["Do not trust these draws yet.", *faults, *doubts]
+    elif doubts:
+        lines = ["The means have no flag, but the draws fall short of the usual rule.", *doubts]
+    else:
+        lines = ["The chains have mixed: the means and their errors pass every check."]
+    if is_constant.any() and not is_constant.all():
+        lines.append(f"These never changed, and are taken to be constants: {_listed(names[is_constant])}.")
+    return lines
+
+
+def _listed(names: Any) -> str:
+    return ", ".join(names[:5]) + ", ..." * (len(names) > 5)
 
 
 def to_arviz(samples: PyTree, statistics: dict[str, Array]) -> Any:

@@ -13,11 +13,13 @@ from jax.sharding import Mesh
 from jmc import backend
 from jmc.autodiff.log_density import differentiable_heights
 from jmc.autodiff.rules import detached, straight_through
+from jmc.autodiff.thresholds import has_thresholds
 from jmc.backend import map_in_batches
 from jmc.core.arguments import check_callable, check_size
 from jmc.core.positions import as_position
 from jmc.core.status import Status, flag, is_fatal
-from jmc.core.trees import PyTree, first_of, invalidate, replace
+from jmc.core.trees import PyTree, first_of, invalidate, is_float, ravel, replace
+from jmc.diagnostics.rounding_noise import exceed, noise_levels, tolerable_noise
 from jmc.execution.batching import fitting_batch_size
 from jmc.execution.compilation import sampler
 from jmc.execution.driver import drive
@@ -61,8 +63,9 @@ def sample(
     Args:
         key: A PRNG key.
         kernel: One of `jmc.mcmc`, or any with BlackJAX's `init` and `step`.
-        initial_position: One start for all chains; one for each, along a first axis; or `Chains.state`, to
-            continue those chains with their tuning (pass a new key, and `num_warmup=0`).
+        initial_position: One start, around which a tuned `hmc`, `mala` or `random_walk` spreads its chains;
+            one for each chain, along a first axis; or `Chains.state`, to continue those chains with their
+            tuning (pass a new key, and `num_warmup=0`).
         num_samples: How many draws to keep from each chain.
         num_chains: How many chains. A state to continue from sets this itself.
         num_warmup: How many steps to take and discard first. A kernel without a scale is tuned in them.
@@ -98,7 +101,7 @@ def sample(
                 jax.debug.callback(bar, t, batch.numbers[0] == 0)
             return carry
 
-        is_invalid = ~jax.vmap(_is_valid)(states)
+        is_invalid = ~jax.vmap(starts.is_valid)(states)
         states, early = batch.pack(states), Counts.zeros(batch.size)
         if num_warmup and ours.warm_up is not None:
             states, early = ours.warm_up(batch, states, num_warmup, is_fresh, report)
@@ -113,13 +116,18 @@ def sample(
             return chains_of(batch, states, kept, early, counts, num_samples * thin, is_invalid)
 
         flattening = Flattening.of(batch.template)
-        return (
+        chains = (
             draw(batch, states, keep) if flattening is None else _flat(draw, flattening, batch, states, keep)
+        )
+        return _with_rounding_check(
+            chains, ours, batch.unpack(states).position, num_samples * batch.num_chains
         )
 
     def run() -> Chains:
         if is_fresh:
-            states = starts.begin(ours, as_position(initial_position), num_chains, per_chain)
+            states = starts.begin(
+                init_key, ours, as_position(initial_position), num_chains, per_chain, num_warmup
+            )
         else:
             states = starts.resume(ours, initial_position, num_chains)
         chains = on_devices(run_share, ours, key, states, mesh)
@@ -129,7 +137,8 @@ def sample(
         return with_energy_checks(chains, num_samples * thin)
 
     chains, inputs = detached(run)
-    chains = replace(chains, _jump_movers=jnp.zeros((), jnp.float32))
+    is_smooth = keep is not None and not has_thresholds(keep, first_of(chains.state.position))
+    chains = replace(chains, _jump_movers=jnp.zeros((), jnp.float32), _is_kept_smoothly=is_smooth)
     is_known = keep is None and holds_whole_target(chains.state)
     return differentiable(chains, (lambda x: ours.start(x).logdensity) if is_known else None, inputs)
 
@@ -246,10 +255,13 @@ def _logdensity(state: Any) -> Array:
     return jnp.asarray(getattr(state, "logdensity", jnp.nan))
 
 
-def _is_valid(state: Any) -> Array:
-    """Whether a chain can leave this state by the rules: all is finite, the proposal's density included."""
-    parts = [state.position, getattr(state, "logdensity", 0.0), getattr(state, "cache", None)]
-    return jnp.all(jnp.array([jnp.all(jnp.isfinite(leaf)) for leaf in jax.tree.leaves(parts)]))
+def _with_rounding_check(chains: Chains, kernel: Kernel, earlier: PyTree, num_draws: int) -> Chains:
+    """The chains, flagged if rounding roughens the density between their `earlier` and last positions."""
+    if not (hasattr(chains.state, "logdensity") and any(map(is_float, jax.tree.leaves(earlier)))):
+        return chains
+    levels = noise_levels(lambda x: kernel.start(x).logdensity, earlier, chains.state.position)
+    is_rough = exceed(levels, tolerable_noise(num_draws, ravel(first_of(earlier))[0].size))
+    return replace(chains, status=vars(chains)["status"] | flag(is_rough, Status.INACCURATE))
 
 
 def differentiable(chains: C, evaluate: Callable[[PyTree], Array] | None, inputs: list[Array]) -> C:

@@ -6,11 +6,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax import Array
 
 from jmc.backend import vmap_in_batches
 from jmc.core.known import surely
-from jmc.core.trees import PyTree
+from jmc.core.trees import PyTree, first_of, select
 from jmc.extend.kernel import Kernel, State
+from jmc.mcmc import spreading
 
 DEFAULT_CHAINS = 4
 
@@ -45,7 +47,9 @@ def resume(kernel: Kernel, states: Any, num_chains: int) -> Any:
 _EVALUATED = ("logdensity", "logdensity_grad")
 
 
-def begin(kernel: Kernel, position: PyTree, num_chains: int, per_chain: bool | None) -> Any:
+def begin(
+    key: Array, kernel: Kernel, position: PyTree, num_chains: int, per_chain: bool | None, num_warmup: int
+) -> Any:
     """Every chain's first state, with the chain axis first."""
     kernel._check_start(position)
     shapes = [leaf.shape for leaf in jax.tree.leaves(position)]
@@ -67,7 +71,17 @@ def begin(kernel: Kernel, position: PyTree, num_chains: int, per_chain: bool | N
             warnings.warn(_SCALAR_CHAINS.format(num_chains), stacklevel=2)
     if per_chain:
         return vmap_in_batches(kernel.start)(position)
-    return jax.vmap(lambda: kernel.start(position), axis_size=num_chains)()
+    if not (kernel.spreads_starts and num_chains > 1 and num_warmup >= spreading.MIN_WARMUP):
+        return jax.vmap(lambda: kernel.start(position), axis_size=num_chains)()
+    states = vmap_in_batches(kernel.start)(spreading.spread(key, kernel, position, num_chains))
+    given = first_of(states)
+    return jax.vmap(lambda state: select(is_valid(state) & is_valid(given), state, given))(states)
+
+
+def is_valid(state: Any) -> Array:
+    """Whether a chain can leave this state by the rules: all is finite, the proposal's density included."""
+    parts = [state.position, getattr(state, "logdensity", 0.0), getattr(state, "cache", None)]
+    return jnp.all(jnp.array([jnp.all(jnp.isfinite(leaf)) for leaf in jax.tree.leaves(parts)]))
 
 
 _SCALAR_CHAINS = (

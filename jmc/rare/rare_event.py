@@ -9,7 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jmc.autodiff.rules import detached, may_be_differentiated, no_gradient, straight_through
-from jmc.core.arguments import check_number, check_size, require, scalar_valued
+from jmc.core.arguments import check_callable, check_size, require
 from jmc.core.results import Estimate, count_array, symmetric_interval
 from jmc.core.status import Status, flag, is_fatal
 from jmc.core.trees import PyTree, invalidate, pytree, replace
@@ -23,6 +23,7 @@ from jmc.integration.estimator import has_invalid_mark
 from jmc.particles.feynman_kac import Population, run
 from jmc.particles.islands import Islands
 from jmc.rare import widening
+from jmc.rare.branches import entries_of
 from jmc.rare.normal_space import NormalSpace
 from jmc.rare.subset_simulation import MAX_LEVELS, Problem, subset_simulation
 from jmc.streaming.blocks import zeros_of
@@ -62,8 +63,8 @@ class RareEvent(Estimate):
             "The event is impossible, or rarer than that. Check the sign of the score.",
         ),
         Status.NOT_MIXED: (
-            "The score has led away from the event's main branch, or a random walk did not mix.",
-            "Put the branches' scores on one scale, raise num_samples, or give dist an inverse CDF.",
+            "The score has led away from a branch of the event, or a random walk did not mix.",
+            "Return a score for each branch, as an array. Or raise num_samples, or give dist an inverse CDF.",
         ),
         Status.LOW_ESS: ("A few islands carry the estimate.", "Raise num_samples."),
         Status.NAN_DENSITY: (
@@ -111,9 +112,11 @@ def rare_event(
 
     Args:
         key: A PRNG key.
-        score_fn: A number for one draw, which rises towards the event. It may have ties and plateaus.
+        score_fn: A number for one draw, which rises towards the event. It may have ties and plateaus. An
+            array or a pytree of scores is a series system: the event is that any reaches the threshold, and
+            each may have its own unit.
         dist: The distribution of X. Each independent part needs an inverse CDF, or else a density.
-        threshold: The least score in the event.
+        threshold: The least score in the event; or for an array of scores, one for each.
         num_samples: How many draws each level has. A few thousand give an error of 10% to 20%.
         min_probability: The search ends at a level as rare as this.
         num_scouts: How many particles check the result by a path that ignores the score. 0 turns that off.
@@ -128,17 +131,16 @@ def rare_event(
     """
     islands = Islands.of(check_size("num_samples", num_samples, minimum=64), min_size=256)
     num_scouts = check_size("num_scouts", num_scouts, minimum=0)
-    check_number("threshold", threshold)
     require(lambda x: x == x, "threshold must be a number", threshold=threshold)
     require(
         lambda p: (p >= 1e-35) & (p < 1),
         "min_probability must be from 1e-35 to 1",
         min_probability=min_probability,
     )
-    score, space = scalar_valued("score_fn", score_fn), NormalSpace.of(dist)
-    example = zeros_of(adapter.draw_type(dist))
-    dtype = jnp.result_type(jax.eval_shape(score, example), space.dtype)
-    problem = Problem(space, lambda x: score(x).astype(dtype)[None], jnp.asarray(threshold, dtype)[None])
+    check_callable("score_fn", score_fn)
+    space, example = NormalSpace.of(dist), zeros_of(adapter.draw_type(dist))
+    problem = Problem(space, *entries_of(score_fn, threshold, example, space.dtype))
+    dtype = problem.threshold.dtype
     key, scout_key = jax.random.split(key)
 
     def run_all() -> RareEvent:
@@ -149,12 +151,13 @@ def rare_event(
             return estimate
         scouts, cost = widening.widened(scout_key, problem, num_scouts)
         is_misled = widening.log_probability(scouts) > jnp.log(MAX_EXCESS * estimate.interval()[1])
-        status = flag(is_misled, Status.NOT_MIXED)
+        has_missed, comparing = widening.finds_another_branch(problem, scouts, last)
+        status = flag(is_misled | has_missed, Status.NOT_MIXED)
         draws: Any = estimate.draws
         return replace(
             estimate,
             status=estimate.status | status,
-            num_evaluations=last.shared.evaluations + cost,
+            num_evaluations=last.shared.evaluations + cost + comparing,
             draws=replace(draws, _inherited=draws._inherited | status),
         )
 

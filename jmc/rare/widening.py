@@ -24,12 +24,18 @@ from jmc.mcmc.step_size import factor_for_acceptance
 from jmc.particles.feynman_kac import FeynmanKac, Population, run
 from jmc.particles.islands import Islands, take
 from jmc.rare.subset_simulation import GOAL, Particles, Problem
+from jmc.streaming.moments import nonzero
 
 FIRST_SPREAD, NUM_ISLANDS, STAGE_STEPS = 3.5, 8, 2
 # The scouts are chosen from this many times as many draws.
 OVERSAMPLING = 8
 # The standard deviation of a stage's log-weights.
 STAGE_SPREAD = 0.5
+# Scouts are compared with about so many particles, at this share of their distance from the origin.
+MAX_COMPARED, DRAWN_BACK = 1024, 0.7
+# The most by which the two may differ, in standard errors of independent draws. Scouts are not independent,
+# so this was tuned: it flags under 1% of the generated problems that have one branch.
+MAX_GAP = 7.0
 
 
 class _Stage(NamedTuple):
@@ -94,6 +100,32 @@ def widened(key: Array, problem: Problem, num_scouts: int) -> tuple[Population, 
 
     last, _ = run(key, FeynmanKac(start, propagate, weigh), islands, num_stages)
     return last, count * (OVERSAMPLING + 2 * STAGE_STEPS * num_stages)
+
+
+def finds_another_branch(problem: Problem, scouts: Population, sample: Population) -> tuple[Array, int]:
+    """Whether many scouts lie where the `sample` from the levels does not. Also return what that cost.
+
+    On the way from the origin to a branch that the levels have lost, the score is lower than on the way to
+    one that they have kept. So both kinds of particle are drawn back, and their scores there are compared.
+    """
+    count = scouts.log_weights.size
+    stride = (sample.log_weights.size // MAX_COMPARED) | 1  # odd, so that every island has its turn
+    points = jnp.concatenate([scouts.particles.points, sample.particles.points[:, ::stride]], axis=1)
+    factors = np.where(problem.space.is_normal, DRAWN_BACK, 1).astype(points.dtype)
+    margins = jnp.max(problem.particles(factors * points)[0].scores - problem.threshold[:, None], axis=0)
+
+    # An island that is far lighter than the median one has settled on a branch that hardly matters.
+    islands, weights = scouts._islands, jnp.exp(scouts.log_weights)
+    totals = islands.sums(weights)
+    capped = islands.split(weights) * jnp.minimum(jnp.median(totals) / nonzero(totals), 1)[None]
+
+    def angles(values: Array, weights: Array) -> Array:
+        """The share at or below each scout's margin, on the scale that gives every share the same error."""
+        below = jnp.sum(jnp.where(values[None] <= margins[:count, None], weights[None], 0), axis=1)
+        return 2 * jnp.arcsin(jnp.sqrt(jnp.minimum(below / jnp.sum(weights), 1)))
+
+    gaps = angles(margins[:count], capped.ravel()) - angles(margins[count:], sample.weights[::stride])
+    return jnp.max(gaps) > MAX_GAP * math.sqrt(1 / count + 1 / (len(margins) - count)), len(margins)
 
 
 def log_probability(scouts: Population) -> Array:

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jmc.core.status import Status, union
+from jmc.core.status import union
 from jmc.extend import Info, Kernel, State, exponential
 from jmc.streaming.sums import CompensatedSum
 from jmc.tempering.moves import Mover, Settings
@@ -110,8 +110,7 @@ def ladder_kernel(mover: Mover, turns: Array) -> Kernel:
             ladder.sums.add(jnp.stack([weights, rejections, is_possible])),
             ladder.evaluations.add(1 + report.evaluations * len(gaps)),
         )
-        # Far out, a hot particle's density may be too large to keep its digits, which harms no cold one.
-        status = faults | (union(report.status) & ~int(Status.INACCURATE)) | report.status[-1]
+        status = faults | union(report.status)
         return ladder_state(path, ladder, rungs), Info(None, report.is_accepted[-1], status)
 
     return Kernel(start, lambda key, state, count: jax.random.split(key, count), scan)

@@ -15,6 +15,7 @@ from jmc.core.arguments import check_size
 from jmc.core.results import Estimate, count_array
 from jmc.core.status import Status, flag, is_fatal
 from jmc.core.trees import PyTree, first_of, invalidate, pytree, replace
+from jmc.diagnostics.rounding_noise import NUM_EVALUATIONS
 from jmc.distributions import adapter
 from jmc.distributions.adapter import DistributionLike
 from jmc.execution.compilation import sampler
@@ -183,14 +184,16 @@ def _parallel_tempering(
         status |= (found.status & ~int(Status.BUDGET_EXHAUSTED)) | adapter.status_of(prior)
         status |= flag(jnp.any(jax.vmap(path.is_saturated)(coldest)), Status.INACCURATE)
         status |= flag(_has_few_trips(ladders.round_trips, early_trips), Status.NOT_MIXED)
-        cost = FIRST_DRAWS + found.evaluations + jnp.sum(ladders.evaluations.value)
+        evidence = _stepping_stones(chains, num_samples * thin)
+        ends = jax.tree.map(lambda leaf: jnp.stack([leaf[0, 0], leaf[-1, -1]]), chains._samples)
+        status |= path.rounding_flag(ends, num_samples * num_chains, evidence.stderr)
+        cost = FIRST_DRAWS + NUM_EVALUATIONS + found.evaluations + jnp.sum(ladders.evaluations.value)
         if path.coordinates is not None and num_scouts:
             some = jax.tree.map(
                 lambda leaf: leaf[:, :: max(num_samples // COMPARED_DRAWS, 1)], chains._samples
             )
             points = jax.vmap(jax.vmap(path.coordinates.free, 0, -1), 0, -1)(some)
-            log_evidence = _stepping_stones(chains, num_samples * thin).value
-            is_missed, searching = misses_a_mode(scout_key, path, found, points, log_evidence, num_scouts)
+            is_missed, searching = misses_a_mode(scout_key, path, found, points, evidence.value, num_scouts)
             status, cost = status | flag(is_missed, Status.NOT_MIXED), cost + searching
         return _summarised(replace(chains, num_evaluations=cost), num_samples * thin, status)
 

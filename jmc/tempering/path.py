@@ -13,11 +13,15 @@ from jmc.backend import vmap_in_batches
 from jmc.core.arguments import scalar_valued
 from jmc.core.status import Status, flag, union
 from jmc.core.trees import PyTree
+from jmc.diagnostics.rounding_noise import exceed, noise_levels, tolerable_noise
 from jmc.distributions import adapter
 from jmc.distributions.adapter import DistributionLike
 from jmc.extend.coordinates import Coordinates
 from jmc.mcmc.leapfrog import with_gradient
 from jmc.streaming.blocks import zeros_of
+
+# Less noise than this may be the trace of corners in a likelihood, and does not count against the evidence.
+LEAST_NOISE = 0.005
 
 
 class Particle(NamedTuple):
@@ -110,6 +114,15 @@ class Path:
         prior, beta = with_gradient(self.free_log_prior, particle.position), jnp.asarray(beta, self.dtype)
         gradient = prior.cache + beta.astype(prior.cache.dtype) * particle.gradient
         return tempered(prior.logdensity, particle.loglikelihood, beta), gradient
+
+    def rounding_flag(self, draws: PyTree, num_draws: int, evidence_error: Array) -> Array:
+        """`INACCURATE`, if between these few of `num_draws` the likelihood is too rough for their errors.
+
+        Rounding shifts the log of the evidence by about as much as it scatters the log-likelihood.
+        """
+        others = jax.tree.map(lambda leaf: jnp.roll(leaf, 1, axis=0), draws)
+        limit = jnp.fmin(tolerable_noise(num_draws, self.dimension), 2 * evidence_error + LEAST_NOISE)
+        return flag(exceed(noise_levels(self.loglikelihood, draws, others), limit), Status.INACCURATE)
 
     def draw(self, key: Array, count: int) -> tuple[Particle, Array]:
         """Particles from the prior. Also the flags of a log-likelihood of NaN or +inf, which becomes -inf."""

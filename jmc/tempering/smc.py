@@ -12,6 +12,7 @@ from jmc.backend import vmap_in_batches
 from jmc.core.arguments import check_size
 from jmc.core.status import Status, flag, is_fatal, union
 from jmc.core.trees import PyTree, invalidate, replace
+from jmc.diagnostics.rounding_noise import NUM_EVALUATIONS
 from jmc.distributions import adapter
 from jmc.distributions.adapter import DistributionLike
 from jmc.execution.compilation import sampler
@@ -135,8 +136,9 @@ def _smc(
             wanted > 2 * max_stages, Status.BUDGET_EXHAUSTED
         )
         positions = invalidate(is_fatal(status), jax.vmap(path.natural, -1)(filled.positions))
+        status |= _rounding_flag(path, positions, filled.log_weights, last.log_evidence.stderr)
         moving = found.evaluations + last.shared.evaluations * islands.num_places
-        evaluations = moving + filled.evaluations + len(draws.loglikelihood)
+        evaluations = moving + filled.evaluations + len(draws.loglikelihood) + NUM_EVALUATIONS
         sample = WeightedSample(positions, filled.log_weights, status=status)
         return island_sample(sample, islands, evaluations, num_stages, filled.num_modes)
 
@@ -171,10 +173,7 @@ def _tempering(
         moved, report = mover.move(
             key, population.particles, knot.settings, jnp.where(t > 0, turns or knot.turns, 0)
         )
-        # Far out, a hot particle's density may be too large to keep its digits. Only the last move counts.
-        status = (stage.status & ~int(Status.INACCURATE)) | union(
-            jnp.where(population.is_alive, report.status, 0)
-        )
+        status = stage.status | union(jnp.where(population.is_alive, report.status, 0))
         return moved, _Stage(
             both.settings.beta[1] - knot.settings.beta, status, stage.evaluations + report.evaluations
         )
@@ -205,6 +204,14 @@ def _verdict(path: Path, islands: Islands, filled: Filled, variance: Array) -> A
     excess = jnp.var(islands.sums(weights) * islands.count, ddof=1) * islands.size / (variance + 1)
     saturated = jnp.sum(weights, where=jax.vmap(path.is_saturated, -1)(filled.positions))
     return flag(excess > MAX_EXCESS, Status.NOT_MIXED) | flag(saturated > MAX_SATURATED, Status.INACCURATE)
+
+
+def _rounding_flag(path: Path, positions: PyTree, log_weights: Array, evidence_error: Array) -> Array:
+    """The likelihood's noise is measured between the heaviest particles of two halves of the sample."""
+    half = len(log_weights) // 2
+    heaviest = jnp.argmax(log_weights[: 2 * half].reshape(2, half), axis=1) + jnp.array([0, half])
+    ends = jax.tree.map(lambda leaf: leaf[heaviest], positions)
+    return path.rounding_flag(ends, len(log_weights), evidence_error)
 
 
 def _differentiable(sample: IslandSample, path: Path) -> IslandSample:
