@@ -19,6 +19,7 @@ from jmc import __version__
 from jmc.experiments import commands, compilation_cache, hosts
 from jmc.experiments.display import say
 from jmc.experiments.errors import Exit, InputError, printable
+from jmc.experiments.plan import MAX_DAYS
 
 _EXIT_CODES = """exit codes:
   0    every run is sound
@@ -36,6 +37,13 @@ _EXAMPLES = """examples:
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         super().error(printable(message))
+
+
+def _days(text: str) -> float:
+    with contextlib.suppress(ValueError):
+        if float(text) > 0:
+            return float(text)
+    raise argparse.ArgumentTypeError(f"must be a positive number, or inf; got {text!r}")
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -80,6 +88,13 @@ def _parser() -> argparse.ArgumentParser:
     for command in (demo, run):
         command.add_argument(
             "--no-cache", action="store_true", help="keep no compiled program on disk, and use none"
+        )
+        command.add_argument(
+            "--max-days",
+            type=_days,
+            default=MAX_DAYS,
+            metavar="DAYS",
+            help=f"refuse work that is guessed to take longer on a CPU (default {MAX_DAYS}; inf for any)",
         )
     cluster = run.add_argument_group("many hosts", "Start the same command on every host.")
     cluster.add_argument("--coordinator", metavar="HOST:PORT", help="the address of process 0")

@@ -54,7 +54,7 @@ def run(options: argparse.Namespace) -> Exit:
         hosts.use_cores(_cpu_devices_on_record(out) or useful)
 
     results = sys.stdout
-    with _planned(config, folder) as plan:
+    with _planned(config, folder, options.max_days) as plan:
         if jax.process_index() > 0:
             return runner.follow(plan)
         code = Exit.UNFINISHED
@@ -108,7 +108,7 @@ def demo(options: argparse.Namespace) -> Exit:
         with ThreadPoolExecutor() as threads:
             plans, jobs = {}, []
             for name in sorted(DEMO, key=lambda name: name != "eight_schools"):
-                plans[name] = plan = stack.enter_context(_planned(*configs[name]))
+                plans[name] = plan = stack.enter_context(_planned(*configs[name], options.max_days))
                 jobs.append(threads.submit(plan.compile, plan.points[0], is_brief=True))
             with display.spinner("compiling"):
                 for job in jobs:
@@ -151,7 +151,7 @@ def list_problems(options: argparse.Namespace) -> Exit:
 
 
 @contextlib.contextmanager
-def _planned(config: Config, folder: pathlib.Path) -> Iterator[Plan]:
+def _planned(config: Config, folder: pathlib.Path, max_days: float) -> Iterator[Plan]:
     """Set the precision and build the plan, on all hosts or none. What a user's code prints is no result."""
     with (
         jax.enable_x64(config.precision == "float64"),
@@ -160,7 +160,7 @@ def _planned(config: Config, folder: pathlib.Path) -> Iterator[Plan]:
     ):
         try:
             with display.spinner(f"{config.problem}: tracing"):
-                plan = Plan(config, sources, display.say)
+                plan = Plan(config, sources, display.say, max_days)
         except InputError:
             hosts.all_agree("")
             raise

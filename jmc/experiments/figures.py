@@ -56,8 +56,8 @@ def save(plan: Plan, store: Store, summaries: list[Summary]) -> list[str]:
     for stale in store.folder.glob("plots/[0-9][0-9][0-9][0-9][0-9]-*.png"):
         stale.unlink()
     for index, point in enumerate(plan.points[:MAX_POINTS]):
-        stored, slot = Experiment(store.folder, manifest, index), manifest["points"][index]["folder"]
-        for name, draw in (*_of_all_runs(plan, point, store.folder, slot), *_of_a_run(plan, point, stored)):
+        stored, entry = Experiment(store.folder, manifest, index), manifest["points"][index]
+        for name, draw in (*_of_all_runs(plan, point, store.folder, entry), *_of_a_run(plan, point, stored)):
             put(f"{index:05d}-{name}", spell(point.swept), draw)
     for name, draw in _of_sweep(plan, summaries):
         put(f"sweep-{name}", "", draw)
@@ -121,7 +121,9 @@ def _literal(text: str) -> str:
     return printable(text).replace("$", r"\$")
 
 
-def _of_all_runs(plan: Plan, point: SweepPoint, folder: pathlib.Path, slot: int) -> Iterator[Picture]:
+def _of_all_runs(
+    plan: Plan, point: SweepPoint, folder: pathlib.Path, entry: dict[str, Any]
+) -> Iterator[Picture]:
     """The running mean of the main output over the runs."""
     name, shapes = _main_output(point), point.program.shapes
     if name is None or plan.runs < 3:
@@ -129,7 +131,7 @@ def _of_all_runs(plan: Plan, point: SweepPoint, folder: pathlib.Path, slot: int)
     element = (0,) * shapes[name].ndim
     ends = np.unique(np.geomspace(min(10, plan.runs // 2 + 1), plan.runs, 200).round().astype(int))
     moments, done, rows = Statistics((), None), 0, {}
-    for batch in read_batches(folder, slot, [name, "status"]):
+    for batch in read_batches(folder, entry, [name, "status"]):
         cuts = ends[(done < ends) & (ends < done + len(batch[name]))] - done
         parts = (np.split(column, cuts) for column in (batch[name][(..., *element)], batch["status"]))
         for values, status in zip(*parts, strict=True):

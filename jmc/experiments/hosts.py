@@ -89,11 +89,22 @@ def _own_gpus(given: str | None, local_rank: int | None) -> list[int] | None:
         return None
     visible = os.environ.get("CUDA_VISIBLE_DEVICES")
     for rank_name, size_name in _LAUNCHERS:
-        rank, size = os.environ.get(rank_name, ""), re.match(r"\d+", os.environ.get(size_name, ""))
-        if rank.isdecimal() and size and int(size[0]) > 1:
+        rank, size = os.environ.get(rank_name, ""), _processes_on_this_node(os.environ.get(size_name, ""))
+        if rank.isdecimal() and size > 1:
             # Too few for all means that the launcher has shared them out already.
-            return [int(rank)] if visible is None or len(visible.split(",")) >= int(size[0]) else None
+            return [int(rank)] if visible is None or len(visible.split(",")) >= size else None
     return None if local_rank is None or visible is not None else [local_rank]
+
+
+def _processes_on_this_node(counts: str) -> int:
+    """Read a launcher's count. Slurm lists one for every node: "2(x3),1" stands for 2, 2, 2 and 1."""
+    each_node: list[int] = []
+    for count, repeats in re.findall(r"(\d+)(?:\(x(\d+)\))?", counts):
+        each_node += [int(count)] * int(repeats or 1)
+    node = os.environ.get("SLURM_NODEID", "")
+    if node.isdecimal() and int(node) < len(each_node):
+        return each_node[int(node)]
+    return max(each_node, default=0)  # if the node is unknown, it may be the fullest
 
 
 def hush_compiler() -> None:

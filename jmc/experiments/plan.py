@@ -22,7 +22,7 @@ from jmc.experiments.parameters import check_parameters, defaults
 from jmc.experiments.program import Program
 from jmc.experiments.sources import Sources, digest
 
-MAX_DAYS = 14
+MAX_DAYS = 14  # work that is guessed to take longer is more often a slip than meant
 _IGNORES_KEY = (
     "no output depends on the key, so all runs are the same. Draw with jax.random or jmc: "
     "np.random and random are called only once, when the function is traced"
@@ -53,7 +53,9 @@ class SweepPoint:
 class Plan:
     """Everything that can be settled before any work starts. Building one raises `InputError` at a fault."""
 
-    def __init__(self, config: Config, sources: Sources, say: Callable[[str], None]) -> None:
+    def __init__(
+        self, config: Config, sources: Sources, say: Callable[[str], None], max_days: float = MAX_DAYS
+    ) -> None:
         self.sources = sources
         self.problem = sources.problem(config.problem)
         self.runs = config.runs or self.problem.runs
@@ -90,7 +92,7 @@ class Plan:
             is_large = program.width == 1 or program.bytes_per_run * self.batch_size > 2**27
             if is_large or any(type(value) is int and value < 0 for value in point.params.values()):
                 self.compile(point)
-        self._check_work()
+        self._check_work(max_days)
 
     @property
     def seconds_per_run(self) -> float | None:
@@ -100,17 +102,26 @@ class Plan:
             None if None in each else sum(filter(None, each)) / len(each) / min(jax.device_count(), self.runs)
         )
 
-    def _check_work(self) -> None:
-        if (seconds := (self.seconds_per_run or 0) * self.runs * len(self.points)) > MAX_DAYS * 86_400:
+    def _check_work(self, max_days: float) -> None:
+        if (seconds := (self.seconds_per_run or 0) * self.runs * len(self.points)) > max_days * 86_400:
             raise InputError(
                 f"{self.points[-1].context}: the runs would take about {rough_duration(seconds)}, "
-                f"and the limit is {MAX_DAYS} days; lower the sizes or runs, which can be raised later"
+                f"and the limit is {max_days:g} days; lower the sizes or runs, which can be raised later. "
+                "The guess may be ten times too high or low: to go ahead, add --max-days inf"
             )
 
     def compile(self, point: SweepPoint, is_brief: bool = False) -> None:
         """Have the program of `point` ready."""
         with self.sources.blame(point.context):
             point.program.compile(self.batch_size, is_brief)
+
+    def trace_again(self, static: Mapping[str, Any], floats: Mapping[str, float]) -> Program | None:
+        """The function's program with other parameters as its arguments; None if it cannot be traced so."""
+        try:
+            with self.sources.blame(self.config.problem):
+                return Program(self.problem.run, self.config, static, floats)
+        except InputError:
+            return None
 
     @property
     def expected_flag(self) -> Status:

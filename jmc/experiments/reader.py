@@ -6,6 +6,7 @@ import os
 import pathlib
 import re
 import zipfile
+import zlib
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
@@ -45,15 +46,23 @@ def read_manifest(folder: pathlib.Path) -> dict[str, Any]:
             points = [{**point, "folder": number} for number, point in enumerate(manifest["points"])]
             manifest |= {"points": points, "history": []}
         if manifest["format"] <= FORMAT:
-            if not all(isinstance(point["folder"], int) for point in manifest["points"]):
+            if not all(map(_is_well_formed, manifest["points"])):
                 raise TypeError
             return {
                 key: manifest[key]
                 for key in ("format", "config", "points", "identity", "environments", "history")
             }
-    except (ValueError, KeyError, TypeError, RecursionError):
+    except (ValueError, KeyError, TypeError, AttributeError, RecursionError):
         raise InputError(f"{path} is damaged, or was not written by jmc") from None
     raise InputError(f"{folder} has format {manifest['format']}, which needs a newer release of jmc")
+
+
+def _is_well_formed(point: Mapping[str, Any]) -> bool:
+    """Whether a point of the manifest numbers its folder, and declares each output as an array of numbers."""
+    layouts = point["outputs"].values()
+    has_shapes = all(isinstance(size, int) and size >= 0 for layout in layouts for size in layout["shape"])
+    has_numbers = all(np.dtype(layout["dtype"]).kind in "biufc" for layout in layouts)
+    return isinstance(point["folder"], int) and has_shapes and has_numbers
 
 
 def batch_path(folder: pathlib.Path, point: int, first: int, stop: int) -> pathlib.Path:
@@ -69,23 +78,43 @@ def stored_ranges(folder: pathlib.Path, point: int) -> list[tuple[int, int]]:
         for name in (os.listdir(place) if place.is_dir() else ())
     )
     ranges = sorted((int(match[1]), int(match[2])) for match in matches if match)
+    for first, stop in ranges:
+        if stop <= first:
+            raise _damaged(batch_path(folder, point, first, stop), "its name gives no range of runs")
     if any(ranges[i][1] > ranges[i + 1][0] for i in range(len(ranges) - 1)):
         raise InputError(f"{place} holds some runs twice; delete that folder, and jmc run will redo it")
     return ranges
 
 
 def read_batches(
-    folder: pathlib.Path, point: int, names: Iterable[str] | None = None
+    folder: pathlib.Path, point: Mapping[str, Any], names: Iterable[str] | None = None
 ) -> Iterator[dict[str, NDArray[Any]]]:
-    """The named outputs, or all, of one batch after another."""
-    for first, stop in stored_ranges(folder, point):
-        path = batch_path(folder, point, first, stop)
-        try:
-            with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
-                batch = {name: archive[name] for name in (archive.files if names is None else names)}
-        except (zipfile.BadZipFile, EOFError, KeyError, ValueError):
-            raise InputError(f"{path} is damaged; delete it, and the same jmc run will redo it") from None
-        yield batch
+    """The named outputs, or all, of one batch after another. `point` is an entry of the manifest."""
+    layouts = {name: point["outputs"][name] for name in (point["outputs"] if names is None else names)}
+    for first, stop in stored_ranges(folder, point["folder"]):
+        yield _read_batch(batch_path(folder, point["folder"], first, stop), stop - first, layouts)
+
+
+def _read_batch(path: pathlib.Path, num_runs: int, layouts: Mapping[str, Any]) -> dict[str, NDArray[Any]]:
+    """The arrays of one file, each checked against the shape and the type that are declared for it."""
+    try:
+        with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
+            batch = {name: np.asarray(archive[name]) for name in layouts if name in archive.files}
+    except (zipfile.BadZipFile, zlib.error, EOFError, TypeError, ValueError):
+        raise _damaged(path, "it is not a whole .npz file") from None
+    for name, layout in layouts.items():
+        if name not in batch:
+            raise _damaged(path, f"it lacks the output {name!r}")
+        array, shape = batch[name], (num_runs, *layout["shape"])
+        if array.shape != shape:
+            raise _damaged(path, f"{name!r} has the shape {array.shape}, and should have {shape}")
+        if not np.can_cast(array.dtype, layout["dtype"], "same_kind"):
+            raise _damaged(path, f"{name!r} has the type {array.dtype}, and should have {layout['dtype']}")
+    return batch
+
+
+def _damaged(path: pathlib.Path, fault: str) -> InputError:
+    return InputError(f"{path} is damaged; delete it, and the same jmc run will redo it ({fault})")
 
 
 class Experiment(Mapping[str, NDArray[Any]]):
@@ -148,12 +177,14 @@ class Experiment(Mapping[str, NDArray[Any]]):
             raise ValueError(f"{name!r} differs in shape from point to point; pick one with .at(**points[i])")
         dtype = np.result_type(*{layout["dtype"] for layout in layouts})
         values = np.empty((len(counts), counts[0], *layouts[0]["shape"]), dtype)
-        for row, point in zip(values, self._slots, strict=True):
+        for row, index in zip(values, self._chosen, strict=True):
             filled = 0
-            for batch in read_batches(self._folder, point, [name]):
+            for batch in read_batches(self._folder, self._manifest["points"][index], [name]):
                 part = batch[name][: len(row) - filled]  # a running experiment may have added more
                 row[filled : filled + len(part)] = part
                 filled += len(part)
+            if filled < len(row):
+                raise InputError(f"runs were deleted from {self._folder} while it was read; load it again")
         return values if self._is_sweep else values[0]
 
     def _names(self) -> dict[str, None]:

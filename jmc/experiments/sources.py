@@ -20,7 +20,11 @@ from jmc import problems
 from jmc.experiments.errors import InputError, closest, suggest
 
 # What to do about an error of JAX's, by a phrase in its message.
-_FIXES = {"threefry": 'set key_impl = "threefry2x32"', "Invalid type": "look for a negative size"}
+_FIXES = {
+    "threefry": 'set key_impl = "threefry2x32"',
+    "Invalid type": "look for a negative size",
+    "__array__()": "use jax.numpy and jax.scipy, or call NumPy and SciPy through jax.pure_callback",
+}
 _TOO_LARGE = "a number is too large for its type, which for a count is usually below 2^31; lower it"
 _SYSTEM = (
     "/proc",

@@ -118,7 +118,7 @@ def _summarize_point(plan: Plan, folder: pathlib.Path, manifest: dict[str, Any],
 
     failed, flags = 0, collections.Counter[str]()
     with np.errstate(all="ignore"):
-        for batch in read_batches(folder, manifest["points"][index]["folder"], needed):
+        for batch in read_batches(folder, manifest["points"][index], needed):
             failed += int(np.count_nonzero(batch["status"]))
             flags += {str(bit.name): int(np.count_nonzero(batch["status"] & int(bit))) for bit in Status}
             for name, moments in tallies.items():

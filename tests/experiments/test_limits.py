@@ -64,3 +64,13 @@ def test_control_characters_are_escaped(command, folder):
     done, refused = command("run c.toml --out out"), command("run mine.py:wait", **{"\x1b]0;x\x07": 1})
     text = done.out + done.err + refused.err + (folder / "out" / "summary.csv").read_text()
     assert done.code == 0 and "\\x9b\\u202e" in text and not set(text) & set("\x1b\x07\x9b\u202e")
+
+
+def test_the_user_can_overrule_the_guess_at_the_work(command, monkeypatch):
+    monkeypatch.setattr("jmc.backend.seconds_on_a_core", lambda program: 30 * 86_400)
+    line = "run mine.py:wait --set runs=1"
+    refused = command(line)
+    assert refused.code == 2 and "the limit is 14 days" in refused.err and "--max-days inf" in refused.err
+    assert "the limit is 20 days" in command(f"{line} --max-days 20").err
+    assert "must be a positive number" in command(f"{line} --max-days nan").err
+    assert command(f"{line} --max-days inf").code == 0

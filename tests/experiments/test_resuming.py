@@ -206,3 +206,66 @@ def test_pandas_and_xarray(begun, command):
     assert cube["noise"].sel(n=1)[..., 1].isnull().all()
     assert wanted.to_xarray()["x"].shape == (1, 1, 8)
     assert jmc.load(FORMAT_1).to_pandas()["threshold"].tolist() == [4.0] * 3 + [4.5] * 3
+
+
+TWO_PARAMETERS = """
+import jax, jax.numpy as jnp
+
+def run(key, a, b=1):
+    u = jax.random.uniform(key)
+    return {"x": a * b * u + CHANGE}
+"""
+
+
+def write_model(folder, change, name="model.py"):
+    (folder / name).write_text(TWO_PARAMETERS.replace("CHANGE", change))
+
+
+@pytest.mark.parametrize(
+    ("values", "change"),
+    [
+        ("[1.0, 2.0]", "jnp.where(a == 2, 100, 0)"),
+        ("[1.0, 2.0]", "jnp.where(u < 1e-6, 100, 0)"),  # which no stored run shows
+        ("[1.0, 2.0]", "(100 if a == 2 else 0)"),  # which needs `a` as a plain number
+        ("[1, 2]", "(100 if a == 2 else 0)"),
+    ],
+)
+def test_a_change_is_refused_while_a_parameter_becomes_a_sweep(command, folder, snapshot, values, change):
+    write_model(folder, "0")
+    assert command(RUN, runs=2, **{"sweep.a": values}).code == 0
+    write_model(folder, change)
+    before, done = (
+        snapshot(folder / "out"),
+        command(RUN, runs=4, **{"sweep.a": values, "sweep.b": "[1.0, 3.0]"}),
+    )
+    assert done.code == 2 and "the content of model.py differs" in done.err
+    assert snapshot(folder / "out") == before
+
+
+def test_a_parameter_that_becomes_a_sweep_is_checked_in_full(command, folder):
+    write_model(folder, "jnp.ones(()) ** b")
+    command(RUN, runs=2, **{"sweep.a": "[1.0, 2.0]"})
+    done = command(RUN, runs=4, **{"sweep.a": "[1.0, 2.0]", "sweep.b": "[1.0, 3.0]"})
+    assert done.code == 0 and "4 of 16 runs" in done.err and "Notice" not in done.err
+
+
+@pytest.mark.parametrize("name", ["model.py", "another.py"])
+def test_under_other_software_a_whole_batch_of_every_point_is_compared(command, folder, monkeypatch, name):
+    write_model(folder, "0")
+    command(RUN, runs=4, batch_size=4, **{"sweep.a": "[1.0, 2.0]"})
+    last = jmc.load("out")["x"][0, -1]
+    monkeypatch.setattr(provenance, "_own_code", lambda: "a later release")
+    write_model(folder, f"jnp.where((a == 2) & (abs(u - {last}) < 1e-6), 0.01, 0)", name)
+    done = command(f"run {name}:run --out out", runs=5, batch_size=1, **{"sweep.a": "[1.0, 2.0]"})
+    assert done.code == 2 and "the content of model.py differs" in done.err
+
+
+@pytest.mark.parametrize(("noise", "code"), [("0", 2), ("1e-2 * np.random.rand()", 0)])
+def test_a_callback_must_repeat_its_runs_unless_it_draws_by_itself(command, folder, monkeypatch, noise, code):
+    shift = f"np.float32(float(os.environ['SHIFT']) + {noise})"
+    write_model(folder, f"jax.pure_callback(lambda u: {shift}, u, u, vmap_method='sequential')")
+    (folder / "model.py").write_text("import os, numpy as np" + (folder / "model.py").read_text())
+    monkeypatch.setenv("SHIFT", "0")
+    assert command(RUN, runs=8, a=1).code == 0
+    monkeypatch.setenv("SHIFT", "0.001")
+    assert command(RUN, runs=16, a=1).code == code

@@ -198,3 +198,33 @@ def test_a_later_format_is_refused(tmp_path):
     (tmp_path / "experiment.json").write_text(json.dumps({"format": 3}))
     with pytest.raises(ValueError, match="needs a newer release"):
         jmc.load(tmp_path)
+
+
+@pytest.mark.parametrize(("stored", "name"), [("format_1", "value"), ("format_2", "x")])
+@pytest.mark.parametrize(
+    ("spoil", "fault"),
+    [
+        (lambda x: x[:1], "has the shape"),
+        (lambda x: np.concatenate([x, x]), "has the shape"),
+        (lambda x: x[..., :1] if x.ndim > 1 else x[0], "has the shape"),  # which would broadcast
+        (lambda x: x.astype(str), "has the type"),
+        (None, "lacks the output"),
+    ],
+)
+def test_a_stored_array_is_checked_against_its_declaration(tmp_path, stored, name, spoil, fault):
+    shutil.copytree(pathlib.Path(__file__).parent / stored, tmp_path / "out")
+    first = batches(tmp_path / "out")[0]
+    with np.load(first) as archive:
+        arrays = dict(archive)
+    array = arrays.pop(name)
+    np.savez(first, **arrays, **({name: spoil(array)} if spoil else {}))
+    with pytest.raises(ValueError, match=f"{first.name} is damaged.*{fault}"):
+        jmc.load(tmp_path / "out")[name]
+
+
+def test_a_batch_whose_name_runs_backwards_is_named(tmp_path):
+    shutil.copytree(pathlib.Path(__file__).parent / "format_2", tmp_path / "out")
+    last = batches(tmp_path / "out")[-1]
+    last.rename(last.with_name("0000000003-0000000002.npz"))
+    with pytest.raises(ValueError, match=r"0000000002\.npz is damaged"):
+        jmc.load(tmp_path / "out", partial=True)
