@@ -18,9 +18,13 @@ _CURRENCY = re.compile("[$\u00a3\u00a5\u20ac\u20b9]")
 _DRESSED = re.compile(rf"([+-]?) ?{_CURRENCY.pattern} ?(.+)|(.+?) ?(%|{_CURRENCY.pattern})|\((.+)\)")
 
 
+class Numeric(str):
+    """A cell that a workbook stores as a number. No decimal mark of the table's text applies to it."""
+
+
 def number(cell: str, mark: str) -> float:
     """The value of `cell` as a spreadsheet would read it, if `mark` sets off the decimals; or NaN."""
-    if _PLAIN.fullmatch(cell):
+    if isinstance(cell, Numeric) or _PLAIN.fullmatch(cell):
         return float(cell)
     cell = cell.replace("\u2212", "-")
     if _NUMBERS[mark].fullmatch(cell):
@@ -78,7 +82,7 @@ def holds_numbers(column: list[str]) -> bool:
 
 def tidied(number: int, raw: list[str]) -> Row:
     """A row without odd spaces, and without its trailing empty cells."""
-    cells = [" ".join(cell.replace("\u200b", "").split()) for cell in raw]
+    cells = [x if isinstance(x, Numeric) else " ".join(x.replace("\u200b", "").split()) for x in raw]
     while cells and not cells[-1]:
         cells.pop()
     return number, cells

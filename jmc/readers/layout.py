@@ -6,6 +6,7 @@ import io
 import itertools
 import math
 import re
+from collections.abc import Sequence
 
 from jmc.readers.cells import (
     Row,
@@ -209,7 +210,7 @@ def _is_sum(cells: list[str], above: list[list[str]]) -> bool:
     return count >= 2 and 2 * count > count_numbers(cells)
 
 
-def listed(lines: list[int]) -> str:
-    """Some rows by number."""
-    more = f" and {len(lines) - 5:,} more" if len(lines) > 5 else ""
-    return f"row{'s' * (len(lines) > 1)} {', '.join(map(str, lines[:5]))}{more}"
+def listed(places: Sequence[int | str], noun: str = "row") -> str:
+    """The first few rows by number, or other places by name."""
+    more = f" and {len(places) - 5:,} more" if len(places) > 5 else ""
+    return f"{noun}{'s' * (len(places) > 1)} {', '.join(map(str, places[:5]))}{more}"

@@ -22,6 +22,9 @@ from jmc.readers.workbooks import read_sheet
 MAX_BYTES, MAX_COLUMNS = 100_000_000, 20_000
 # What pandas and R's tidyverse call a column that had no name when they read it.
 _SAVED_INDEX = re.compile(r"Unnamed: \d+(\.\d+)?|\.\.\.\d+")
+_ODD_NEGATIVE = re.compile(r"\((\d[\d.,]*)\)|(\d[\d.,]*)-")  # as in accounts: (58) or 58-
+_DATE_NAME = re.compile(r"\b(date|datum|day|datetime|timestamp)\b")
+_SERIAL_DATES = (25_569, 54_789)  # how a spreadsheet counts 1 January of 1970 and of 2050
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -75,7 +78,8 @@ def read_table(
 
     Titles, blank rows, `#` comments and unnamed row labels are skipped. A row of units, a row of totals, a
     saved index and a column that holds no numbers are left out, each with a warning. Any other cell that is
-    not a number raises `ValueError`, naming its row (the line of the file) and column.
+    not a number raises `ValueError`, naming its row (the line of the file) and column. A workbook's
+    hidden rows and columns, merged cells and uncalculated formulas are named in a warning, or in the error.
 
     Args:
         path: A file of up to 100 MB.
@@ -86,17 +90,19 @@ def read_table(
         sheet: The name of a workbook's sheet; by default the first.
     """
     notes: list[str] = []
+    page = None
     is_workbook = os.path.isfile(path) and zipfile.is_zipfile(path)
     text = "" if is_workbook else read_text(path, MAX_BYTES)
     try:
         if sheet and not is_workbook:
             raise ValueError("sheet is given, but it is no .xlsx workbook")
-        rows, separator = (
-            (read_sheet(path, sheet, MAX_BYTES, notes), "") if is_workbook else layout.split(text)
-        )
+        page = read_sheet(path, sheet, MAX_BYTES) if is_workbook else None
+        rows, separator = (page.rows, "") if page else layout.split(text)
         if (width := max((len(cells) for _, cells in rows), default=0)) > MAX_COLUMNS:
             raise ValueError(f"it has {width:,} columns, and the limit is {MAX_COLUMNS:,}")
         names, rows = layout.header_and_body(rows, separator, header, notes)
+        if page and rows:
+            notes += page.notes(first_row=rows[0][0])
         if gone := layout.totals(rows):
             notes.append(f"{layout.listed(gone)}: left out, as a summary of other rows")
         rows = [(line, _padded(line, cells, names, separator)) for line, cells in rows if line not in gone]
@@ -108,13 +114,25 @@ def read_table(
         if not (rows and kept):
             raise ValueError("no complete row of numbers is left")
         values = _numbers(numeric, rows, separator)
+        if not columns:
+            notes += _serial_dates(numeric, values)
     except (ValueError, csv.Error) as error:
-        raise ValueError(f"{path}: {error}") from None
+        causes = "".join(f". Note: {note}" for note in page.notes()) if page else ""
+        raise ValueError(f"{path}: {error}{causes}") from None
     for note in notes:
         warnings.warn(f"{path}: {note}", stacklevel=2)
-    return Table(
-        tuple(numeric), values, tuple(filter(None, np.delete(np.array(names, object), kept))), tuple(gone)
-    )
+    left_out = filter(None, np.delete(np.array(names, object), kept))
+    return Table(tuple(map(str, numeric)), values, tuple(map(str, left_out)), tuple(gone))
+
+
+def _serial_dates(names: list[str], values: NDArray[np.float64]) -> list[str]:
+    """A note for each column that seems to hold dates which have lost their format."""
+    first, last = _SERIAL_DATES
+    return [
+        f"column {name!r} may hold dates, as a spreadsheet's count of days; it is read unless you drop it"
+        for name, column in zip(names, values.T, strict=True)
+        if _DATE_NAME.search(_fold(name)) and np.all((first <= column) & (column <= last))
+    ]
 
 
 def _padded(line: int, cells: list[str], names: list[str], separator: str) -> list[str]:
@@ -171,8 +189,8 @@ def _numbers(names: list[str], rows: list[Row], separator: str) -> NDArray[np.fl
         return ValueError(f"row {rows[row][0]}, column {names[column]!r}: {fault}")
 
     values = usual = other = converted(mark)
-    # One cell that the other mark cannot read settles it. A workbook's numbers need no mark.
-    is_doubtful = bool(separator) and not any(math.isnan(number(x, rival)) for cells in grid for x in cells)
+    # One cell that the other mark cannot read settles it. A workbook's numbers read the same with both.
+    is_doubtful = not any(math.isnan(number(x, rival)) for cells in grid for x in cells)
     if is_doubtful or np.isnan(usual).any():
         other = converted(rival)
         values = min(usual, other, key=lambda numbers: np.count_nonzero(np.isnan(numbers)))
@@ -181,6 +199,9 @@ def _numbers(names: list[str], rows: list[Row], separator: str) -> NDArray[np.fl
             raise complain(row, column, "the value is missing; fill it in, or set drop_incomplete=true")
         if is_number(cell) and np.isnan(values[row, column]):
             raise complain(row, column, f"{cell!r} has another decimal mark than the rest of the table")
+        if negative := _ODD_NEGATIVE.fullmatch(cell):
+            digits = negative[1] or negative[2]
+            raise complain(row, column, f"{cell!r} may be a negative number; if so, write -{digits}")
         raise complain(row, column, f"{cell!r:.60} is not a finite number; mend it, or drop the column")
     if values is usual and is_doubtful:
         for row, column in np.argwhere(abs(usual) > abs(other))[:1]:  # a mark was taken to group thousands

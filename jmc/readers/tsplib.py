@@ -53,6 +53,8 @@ _METRICS: dict[str, Callable[[Floats, Floats], Floats]] = {
     "ATT": lambda a, b: np.ceil(np.sqrt(np.sum((a - b) ** 2, axis=1) / 10)),
     "GEO": _on_the_globe,
 }
+# A tour is someone's answer, and leaves the problem as it is.
+_SECTIONS = ("NODE_COORD_SECTION", "EDGE_WEIGHT_SECTION", "DISPLAY_DATA_SECTION", "TOUR_SECTION")
 _TRIANGLE = re.compile(r"(UPPER|LOWER)(_DIAG)?_(ROW|COL)")
 
 
@@ -83,8 +85,10 @@ def _parts(text: str) -> tuple[dict[str, str], dict[str, Lines]]:
         line = raw.replace("\u2212", "-").replace("\u200b", "").strip().upper()
         if line == "EOF":
             break
-        if heading := re.fullmatch(r"(\w+_SECTION)\s*:?", line):
+        if heading := re.fullmatch(r"(\w+_SECTION|FIXED_EDGES)\b\s*:?\s*(.*)", line):
             lines = sections.setdefault(heading[1], [])
+            if heading[2]:
+                lines.append((number, heading[2]))
         elif field := re.fullmatch(r"([A-Z_]+)\s*:\s*(.*)", line):
             header[field[1]] = field[2]
             if field[1] == "DIMENSION":
@@ -93,11 +97,28 @@ def _parts(text: str) -> tuple[dict[str, str], dict[str, Lines]]:
                 _check_size(float(field[2]))
         elif line and not line.startswith(("#", "```")):
             lines.append((number, line))
+    if not (header or sections):
+        raise ValueError("it is empty, or is no TSPLIB file: it has no line such as DIMENSION: 52")
     if header.get("TYPE", "TSP").split(" ")[0] != "TSP":  # a remark may follow it
         raise ValueError(f"TYPE must be TSP; got {header['TYPE']}")
-    if sections.get("FIXED_EDGES_SECTION"):
-        raise ValueError("fixed edges are not supported")
+    _check_sections(header, sections)
     return header, sections
+
+
+def _check_sections(header: dict[str, str], sections: dict[str, Lines]) -> None:
+    """Refuse a section that would change the problem, if it were read."""
+    for name in (name for name, lines in sections.items() if lines):
+        if name.startswith("FIXED_EDGES"):
+            raise ValueError("fixed edges are not supported")
+        if name == "EDGE_DATA_SECTION":
+            raise ValueError(
+                "EDGE_DATA_SECTION allows only some edges, which is not supported; "
+                "list EXPLICIT distances, with a large one for each missing edge"
+            )
+        if name not in _SECTIONS:
+            raise ValueError(f"{name:.40} is not supported; a file may have {', '.join(_SECTIONS)}")
+        if name == "EDGE_WEIGHT_SECTION" and header.get("EDGE_WEIGHT_TYPE") != "EXPLICIT":
+            raise ValueError("EDGE_WEIGHT_SECTION lists distances, so EDGE_WEIGHT_TYPE must be EXPLICIT")
 
 
 def _check_size(count: float) -> None:

@@ -60,6 +60,7 @@ def test_cities_are_ordered_by_number_and_halves_round_up(tmp_path, content):
 @pytest.mark.parametrize(
     ("old", "new", "named"),
     [
+        pytest.param(FILE, "", "it is empty", id="empty"),
         ("EUC_2D", "XRAY1", "EUC_2D.*XRAY1"),
         (": 3", ": 85900", "85,900 cities, and the limit is 6,000"),
         (": TSP", ": CVRP", "TYPE must be TSP"),
@@ -69,6 +70,11 @@ def test_cities_are_ordered_by_number_and_halves_round_up(tmp_path, content):
         ("2.5e0", "2,5", "line 7"),
         ("2.5e0", "nan", "line 7"),
         ("EOF", "FIXED_EDGES_SECTION\n1 2\n-1", "fixed edges"),
+        ("NODE_COORD", "FIXED_EDGES :\n1 2\n-1\nNODE_COORD", "fixed edges"),
+        ("EOF", "EDGE_DATA_SECTION\n1 2\n2 3\n-1", "EDGE_DATA_SECTION allows only some edges"),
+        ("EOF", "EDGE_DATA_SECTION: 1 2 -1", "EDGE_DATA_SECTION allows only some edges"),
+        ("EOF", "DEMAND_SECTION\n1 5", "DEMAND_SECTION is not supported"),
+        ("EOF", "EDGE_WEIGHT_SECTION\n1 2 3", "must be EXPLICIT"),
     ],
 )
 def test_bad_files(tmp_path, old, new, named):

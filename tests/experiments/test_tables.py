@@ -142,6 +142,18 @@ def test_choosing_columns_and_dropping_rows(tmp_path):
         read_table(saved(tmp_path, CLEAN), drop="salery")
 
 
+@pytest.mark.parametrize("cell", ["(69)", "69-"])
+def test_an_accountants_negative_number_gets_its_remedy(tmp_path, cell):
+    with pytest.raises(ValueError, match=r"row 2, column 'runs': .* write -69"):
+        read_table(saved(tmp_path, CLEAN.replace("-69", cell)))
+
+
+def test_dates_that_lost_their_format_are_read_with_a_warning(tmp_path):
+    with pytest.warns(UserWarning, match="'start_date' may hold dates"):
+        assert read_table(saved(tmp_path, with_column("start_date", 45306, 45325))).values[0, 0] == 45306
+    assert read_table(saved(tmp_path, with_column("day", 1, 2))).names[0] == "day"
+
+
 def test_a_workbook(tmp_path):
     book, path = openpyxl.Workbook(), tmp_path / "table.xlsx"
     for row in (["Salaries"], [], [None, "salary", "größe", "runs"], *([None, *row] for row in VALUES)):
