@@ -32,8 +32,26 @@ def require(holds: Callable[..., Any], requirement: str, **arguments: Any) -> No
 
 
 def check_bounds(low: Any, high: Any) -> None:
-    """Require `low < high`, if both are concrete."""
+    """Require that the bounds broadcast, and that `low < high` if both are concrete."""
+    shapes = [np.shape(jnp.asarray(x) if isinstance(x, list | tuple) else x) for x in (low, high)]
+    try:
+        np.broadcast_shapes(*shapes)
+    except ValueError:
+        raise ValueError(f"low and high must broadcast; got shapes {shapes[0]} and {shapes[1]}") from None
     require(lambda a, b: a < b, "low must be below high", low=low, high=high)
+
+
+def check_probabilities(name: str, value: Any) -> None:
+    """Require one probability, or an array of at least one."""
+    try:
+        array = jnp.asarray(value)
+    except (TypeError, ValueError):
+        raise TypeError(f"{name} must be a number or an array of numbers; got {value!r:.60}") from None
+    if jnp.iscomplexobj(array):
+        raise TypeError(f"{name} must be real; got {array.dtype}")
+    if not array.size:
+        raise ValueError(f"{name} must hold at least one probability; got shape {array.shape}")
+    require(lambda p: (p >= 0) & (p <= 1), f"{name} must lie between 0 and 1", **{name: value})
 
 
 def check_size(name: str, size: Any, minimum: int = 1) -> int:
@@ -108,9 +126,14 @@ def scalar_valued(name: str, fn: Callable[..., Any]) -> Callable[..., Array]:
     def checked(*args: Any) -> Array:
         try:
             value = fn(*args)
-        except jax.errors.TracerArrayConversionError as error:
+        except jax.errors.TracerBoolConversionError:
+            raise  # an `if` on a traced value, which JAX explains
+        except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
             error.add_note(
-                f"JAX traces {name}: use jax.numpy in it, and jnp.asarray on tables that it indexes."
+                f"JAX traces {name}: use jax.numpy and jax.scipy in it, and jnp.asarray on tables that it "
+                "indexes. To keep a function f of NumPy or SciPy that gives one number, call it as\n"
+                '    jax.pure_callback(f, jax.ShapeDtypeStruct((), x.dtype), x, vmap_method="sequential")\n'
+                "That is slow and has no derivative, so use a method that needs none, like mcmc.random_walk."
             )
             raise
         if not isinstance(value, Array | np.ndarray | np.number | float | int):

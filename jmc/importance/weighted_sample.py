@@ -14,7 +14,14 @@ from jax.typing import ArrayLike
 
 from jmc.autodiff.jumps import Jumps
 from jmc.autodiff.rules import no_gradient
-from jmc.core.arguments import check_callable, check_choice, check_key, check_size, require, scalar_valued
+from jmc.core.arguments import (
+    check_callable,
+    check_choice,
+    check_key,
+    check_probabilities,
+    check_size,
+    scalar_valued,
+)
 from jmc.core.results import Estimate, Result, count_array
 from jmc.core.status import is_fatal
 from jmc.core.trees import (
@@ -339,12 +346,14 @@ _NO_QUANTILE_GRADIENT = (
 )
 _NO_RESAMPLING_GRADIENT = (
     "resampling makes a discrete choice, which has no derivative in the weights. Differentiate "
-    "WeightedSample.expectation instead, or apply jax.lax.stop_gradient to the sample first"
+    "WeightedSample.expectation before resampling, or give jmc.derivative a function that returns the final "
+    "Estimate, with method='differences'. Do not just apply jax.lax.stop_gradient to the weights: that drops "
+    "their part of the derivative, and so biases a particle filter's score"
 )
 
 
 def _quantile_arguments(q: ArrayLike, fn: Callable[[PyTree], PyTree] | None) -> tuple[Array, Any]:
-    require(lambda p: (p >= 0) & (p <= 1), "q must lie between 0 and 1", q=q)
+    check_probabilities("q", q)
     if fn is not None:
         check_callable("fn", fn)
     return as_float(jnp.asarray(q)), (lambda x: x) if fn is None else fn

@@ -12,7 +12,7 @@ from jax import Array
 
 from jmc.autodiff.rules import detached, no_gradient
 from jmc.backend import map_in_batches
-from jmc.core.arguments import check_callable, check_choice, require
+from jmc.core.arguments import check_callable, check_choice, check_size, require
 from jmc.core.positions import as_position
 from jmc.core.results import Estimate
 from jmc.core.status import MESSAGES, Status, flag, is_fatal
@@ -90,6 +90,7 @@ def derivative(
     check_callable("estimate_fn", estimate_fn, "key, at")
     if isinstance(order, bool) or order not in (1, 2):
         raise ValueError(f"order must be 1 or 2; got {order!r}")
+    order = check_size("order", order)  # 1.0 equals 1, but is no integer
     check_choice("method", method, METHODS)
     if method == "autodiff" and order == 2:
         raise ValueError("method='autodiff' gives only first derivatives; for order=2 use 'differences'")

@@ -14,7 +14,7 @@ from jmc.autodiff.closure import moving_inputs
 from jmc.autodiff.jumps import Jumps
 from jmc.autodiff.rules import first_order, may_be_differentiated, no_gradient, straight_through
 from jmc.backend import avoid_small_matmul_bug, key_at, loops
-from jmc.core.arguments import check_callable, check_size, require
+from jmc.core.arguments import check_callable, check_probabilities, check_size
 from jmc.core.results import Estimate
 from jmc.core.status import Status, flag
 from jmc.core.trees import PyTree, as_float, invalidate, ravel
@@ -62,7 +62,7 @@ def quantile(
     """
     check_callable("fn", fn)
     adapter.check_distribution("dist", dist)
-    require(lambda p: (p >= 0) & (p <= 1), "q must lie between 0 and 1", q=q)
+    check_probabilities("q", q)
     count, levels = check_size("num_samples", num_samples, minimum=2), as_float(jnp.asarray(q))
     fn, dist = simulator.of_seeds(fn, dist), simulator.seeded(dist)
     example = zeros_of(adapter.draw_type(dist))

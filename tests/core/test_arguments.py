@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import stats
 
 import jmc
 from jmc import mcmc
@@ -77,3 +78,53 @@ def test_a_list_of_numbers_is_one_vector_for_every_search(key):
         ]
 
     assert [found.shape for found in jax.eval_shape(searches)] == [(2,)] * 3
+
+
+@pytest.mark.parametrize("likelihood", [stats.gumbel_r.logpdf, lambda x: -float(x)])
+def test_a_scipy_likelihood_is_pointed_to_a_callback(key, likelihood):
+    with pytest.raises(TypeError, match=r"jax\.pure_callback\(f, "):
+        mcmc.sample(key, mcmc.random_walk(likelihood), 0.5, num_samples=10)
+
+
+@pytest.mark.slow
+def test_the_advice_on_a_scipy_likelihood_works(key):
+    def logdensity(x):
+        f = stats.gumbel_r.logpdf
+        return jax.pure_callback(f, jax.ShapeDtypeStruct((), x.dtype), x, vmap_method="sequential")
+
+    chains = mcmc.sample(key, mcmc.random_walk(logdensity), 0.5, num_samples=300, num_warmup=100)
+    mean = chains.expectation()
+    assert abs(mean.value - np.euler_gamma) < 4 * mean.stderr < np.euler_gamma
+
+
+@pytest.mark.parametrize("q", [[], np.zeros((2, 0)), "0.5", ["0.5"], None, 0.5j, [[0.1], [0.2, 0.3]]])
+def test_levels_that_are_no_probabilities_are_named(key, q):
+    sample = jmc.WeightedSample(jnp.arange(4.0), jnp.zeros(4))
+    for call in (
+        sample.quantile,
+        sample.quantile_estimate,
+        lambda q: jmc.quantile(key, abs, NORMAL, q, num_samples=9),
+    ):
+        with pytest.raises((TypeError, ValueError), match=r"^q must"):
+            call(q)
+
+
+@pytest.mark.parametrize("order", [1.0, 2.0, "1", True])
+def test_an_order_that_is_no_integer_is_named(key, order):
+    with pytest.raises((TypeError, ValueError), match=r"^order must"):
+        jmc.derivative(key, lambda key, t: t, 0.0, order=order)
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        jmc.supports.interval,
+        mcmc.adaptive_rejection_block,
+        jmc.distributions.Uniform,
+        lambda low, high: jmc.midpoint(jnp.sum, low, high, num_cells=2),
+    ],
+)
+def test_bounds_of_unequal_shapes_are_named(make):
+    for call in (make, jax.jit(make)):
+        with pytest.raises(ValueError, match=r"low.*\(2,\).*\(3,\)"):
+            call([0.0, 0.0], [1.0, 1.0, 1.0])

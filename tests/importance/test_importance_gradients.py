@@ -115,3 +115,25 @@ def test_a_moving_edge_is_followed_though_few_blocks_have_any_weight(key, monkey
     value, slope = jax.jit(jax.value_and_grad(mean))(3.7)
     # About 100 draws have any weight, and at least a quarter of them cross the edge.
     assert abs(value - 3.95) < 0.3 and abs(slope - 0.5) < 4 * 0.5 / np.sqrt(25)
+
+
+@pytest.mark.slow
+def test_the_advice_on_resampling_gives_a_filters_score(key):
+    def log_likelihood(key, t, hold=lambda x: x):
+        """A filter for a constant state, N(0, 1), that is seen twice as t with unit noise."""
+        first_key, second_key = jax.random.split(key)
+        states = jnp.sort(jax.random.normal(first_key, (500,)))
+        first = jmc.WeightedSample(states, NORMAL.log_prob(t - states))
+        survivors = hold(first).resample(second_key, 500)
+        log_weights = jnp.log(jnp.mean(jnp.exp(first.log_weights))) + NORMAL.log_prob(t - survivors)
+        return jmc.WeightedSample(survivors, log_weights).log_evidence
+
+    with pytest.raises(TypeError, match=r"jmc\.derivative.*biases a particle filter's score"):
+        jax.eval_shape(jax.grad(lambda t: log_likelihood(key, t).value), 1.0)
+    exact = -2 / 3  # the log-likelihood is -t^2 / 3, and a constant
+    score = jmc.derivative(key, log_likelihood, 1.0, method="differences")
+    assert abs(score.value - exact) < 4 * score.stderr < 0.1
+    # Holding the weights gives -1/2 for the first observation and -1/3 for the second.
+    held_score = jax.grad(lambda t, key: log_likelihood(key, t, jax.lax.stop_gradient).value)
+    held = np.asarray(jax.jit(jax.vmap(held_score, (None, 0)))(1.0, jax.random.split(key, 64)))
+    assert abs(held.mean() + 5 / 6) < 4 * stats.sem(held) < 0.1
