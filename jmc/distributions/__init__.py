@@ -4,6 +4,7 @@ from jmc.distributions.brownian import BrownianMotion
 from jmc.distributions.dirichlet import Dirichlet
 from jmc.distributions.discrete import Bernoulli, Categorical
 from jmc.distributions.elementary import Exponential, Uniform
+from jmc.distributions.extreme_value import Gumbel, Weibull
 from jmc.distributions.gamma import Beta, ChiSquared, Gamma
 from jmc.distributions.inverse_cdf import from_inverse_cdf
 from jmc.distributions.joint import Joint
@@ -27,6 +28,7 @@ __all__ = [
     "Dirichlet",
     "Exponential",
     "Gamma",
+    "Gumbel",
     "Joint",
     "Laplace",
     "LogNormal",
@@ -39,6 +41,7 @@ __all__ = [
     "Truncated",
     "TruncatedNormal",
     "Uniform",
+    "Weibull",
     "from_inverse_cdf",
     "from_logdensity",
     "from_simulator",

@@ -34,6 +34,7 @@ def test_the_extreme_words_give_draws_inside_the_support(key, monkeypatch):
     monkeypatch.setattr(noise, "bit_pairs", lambda *_: (jnp.tile(ends, 4), jnp.repeat(ends, 4)))
     dists = [
         *(d.Uniform(0.1, 0.3), d.Exponential(2.0, 1.0), d.Laplace(), d.Cauchy(), d.StudentT(0.05)),
+        *(d.Weibull(0.02, 3.0), d.Gumbel()),
         *(d.TruncatedNormal(1.0, 1.0, 0.0), d.Truncated(d.Cauchy(), 1e30)),
     ]
     for draws, log_prob in jax.jit(lambda: [(x := p.sample(key, 16), p.log_prob(x)) for p in dists[:-1]])():

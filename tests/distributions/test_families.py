@@ -40,6 +40,14 @@ FAMILIES = {
     "Normal": location_scale(d.Normal, stats.norm),
     "Laplace": location_scale(d.Laplace, stats.laplace),
     "Cauchy": location_scale(d.Cauchy, stats.cauchy),
+    "Gumbel": location_scale(d.Gumbel, stats.gumbel_r),
+    "Weibull": Family(
+        d.Weibull,
+        lambda shape, scale: stats.weibull_min(shape, scale=scale),
+        [(0.1, 1), (0.5, 1e10), (1, 1), (2, 1e-10), (3.6, 7), (12, 400), (300, 1)],
+        [(0, 1), (-1, 1), (NAN, 1), (INF, 1), (1, 0)],
+        lambda s, t: (0.1 + s, t),
+    ),
     "Uniform": Family(
         d.Uniform,
         lambda a, b: stats.uniform(a, b - a),

@@ -30,6 +30,8 @@ def truncated_laplace_mean(scale, low, high):
 # The distribution, a function of a draw, its exact mean, and the parameters at which to differentiate that.
 MEANS = {
     "Gamma": (d.Gamma, jnp.log, lambda a, s: special.digamma(a) + np.log(s), [(0.3, 2), (1, 1), (400, 0.1)]),
+    "Weibull": (d.Weibull, jnp.log, lambda k, s: np.log(s) - np.euler_gamma / k, [(0.5, 2), (12, 400)]),
+    "Gumbel": (d.Gumbel, jnp.positive, lambda m, s: m + np.euler_gamma * s, [(1, 2)]),
     "Beta": (d.Beta, jnp.positive, lambda a, b: a / (a + b), [(0.01, 0.01), (0.5, 3), (20, 7)]),
     "StudentT": (d.StudentT, jnp.square, lambda n, m, s: m**2 + s**2 * n / (n - 2), [(9, 1, 2), (100, 0, 1)]),
     "MultivariateStudentT": (
@@ -112,6 +114,8 @@ def test_log_densities_have_the_right_score_and_a_finite_one_outside_the_support
 
     cases = [
         (d.Gamma, lambda a, s: stats.gamma.logpdf(3, a, scale=s), (2.0, 1.5), 3.0),
+        (d.Weibull, lambda k, s: stats.weibull_min.logpdf(3, k, scale=s), (2.0, 1.5), 3.0),
+        (d.Gumbel, lambda m, s: stats.gumbel_r.logpdf(3, m, s), (2.9, 0.03), 3.0),
         (d.Beta, lambda a, b: stats.beta.logpdf(0.3, a, b), (1.0, 1.0), 0.3),
         (d.StudentT, lambda n, m: stats.t.logpdf(0.0, n, m), (4.0, 0.0), 0.0),
         (
