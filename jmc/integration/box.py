@@ -12,21 +12,22 @@ from jax.lax import stop_gradient
 
 from jmc.autodiff.facts import Kind
 from jmc.autodiff.jumps import Jumps, has_flat_output
-from jmc.autodiff.rules import may_be_differentiated, straight_through
+from jmc.autodiff.rules import detached, may_be_differentiated, straight_through
 from jmc.core.arguments import check_callable, check_choice, check_size, require
 from jmc.core.known import is_known, surely
 from jmc.core.results import Estimate, count_array
 from jmc.core.status import Status, flag
-from jmc.core.trees import PyTree, as_float, invalidate, replace
+from jmc.core.trees import PyTree, as_float, invalidate, ravel, replace
 from jmc.distributions import Uniform
 from jmc.distributions.base import Parameter
 from jmc.execution.compilation import compiled, sampler
 from jmc.integration import vegas
 from jmc.integration.designs import METHODS
 from jmc.integration.estimator import Estimator, invalid_if
+from jmc.integration.singular_limits import UnseenMass, unseen_mass
 from jmc.integration.sobol import sobol_words
 from jmc.streaming.blocks import Blocks, block_size, stream
-from jmc.streaming.means import as_table, shaped_like
+from jmc.streaming.means import as_table, rounding, shaped_like
 from jmc.streaming.moments import RunningMoments
 from jmc.streaming.quantization import MAX_OFFSET, quantization_bias
 
@@ -60,7 +61,7 @@ def integrate(
         num_samples: How many evaluations of `fn`.
         method: "iid", "antithetic", "stratified" or "sobol", as for `expectation`; or "vegas", for an
             integrand with peaks. That spends about a quarter of `num_samples`, which must be 1,024 or more,
-            on learning where they are.
+            on learning where they are. A few further evaluations beside the limits look for singularities.
 
     >>> import jax, jax.numpy as jnp, jmc
     >>> area = jmc.integrate(
@@ -88,9 +89,21 @@ def _by_vegas(key: Array, box: "Box", num_samples: int) -> Estimate:
     plain, jumping = vegas.weighted(box.integrand), vegas.weighted(box.jumping_integrand)
     estimator = Estimator(key, plain, grid, num_left, "sobol", jumping_fn=jumping)
     estimator.bias_of = lambda draws, values: box.quantization_bias(draws[1], values, draws[0])
-    estimate, count = _run(estimator, box), estimator.num_rows * estimator.width + num_spent
+    estimate, num_points = _run(estimator, box), estimator.num_rows * estimator.width
+    unseen, _ = detached(lambda: unseen_mass(box.integrand, grid, num_points, box.spacings()))
+    estimate = _allowing_for(unseen, estimate)
     status = estimate.status | flag(grid.is_pinched, Status.INACCURATE)
-    return replace(estimate, num_samples=count_array(count), status=status)
+    return replace(estimate, num_samples=count_array(num_points + num_spent), status=status)
+
+
+def _allowing_for(unseen: UnseenMass, estimate: Estimate) -> Estimate:
+    """`estimate`, with the unseen mass in its error bar, and a flag if most of that bar may be infinite."""
+    seen, ess = ravel(estimate.stderr)[0], ravel(estimate.ess)[0]
+    stderr = jnp.where(seen > 0, jnp.hypot(seen, unseen.total.astype(seen.dtype)), seen)
+    ess *= jnp.where(seen > 0, (seen / stderr) ** 2, 1)
+    status = estimate.status | flag(jnp.any(unseen.diverging > 0.9 * stderr), Status.INACCURATE)
+    restore = shaped_like(estimate.stderr)
+    return replace(estimate, stderr=restore(stderr), ess=restore(ess), status=status)
 
 
 def _run(estimator: Estimator, box: "Box") -> Estimate:
@@ -195,6 +208,15 @@ class Box:
         return quantization_bias(
             self.fn, points, values, weights * jnp.prod(stretches.reshape(len(u), -1), axis=1)
         )
+
+    def spacings(self) -> Array:
+        """Beside each face of the cube, the least step in u that moves x(u), with axes (side, coordinate)."""
+        step = np.finfo(self.low.dtype).epsneg
+        ends = np.array([step, 1 - step], self.low.dtype)
+        faces = np.broadcast_to(ends.reshape(2, *[1] * self.low.ndim), (2, *self.low.shape))
+        x, stretches = jax.vmap(self._place, (0, None, None))(faces, *self.fixed_limits)
+        of_x = (rounding(x) / stretches).reshape(2, -1)
+        return jnp.maximum(of_x, np.array([[0], [step]], of_x.dtype))
 
     def _gain(self, u: Array, side: int) -> PyTree:
         """Leibniz's term for the lower or upper limits: zero, with `fn` on each face as its derivative."""

@@ -5,6 +5,8 @@ import pytest
 from scipy import stats
 
 import jmc
+from jmc.integration.singular_limits import unseen_mass
+from jmc.integration.vegas_grid import Grid
 from jmc.problems import lepage_peaks
 
 slow = pytest.mark.slow
@@ -83,3 +85,32 @@ def test_too_few_points_and_an_unknown_method_are_named(key):
         vegas(key, jnp.cos, 0.0, 1.0, 100)
     with pytest.raises(ValueError, match="vegas"):
         jmc.integrate(key, jnp.cos, 0.0, 1.0, num_samples=100, method="vega")
+
+
+@slow
+def test_intervals_cover_beside_a_singular_limit_and_stay_narrow_without_one(key):
+    @jax.jit
+    def runs(power, decay, high):
+        def fn(x):
+            return jnp.exp(-decay * x) * x**-power
+
+        return jax.lax.map(lambda key: vegas(key, fn, 0.0, high, 10_000), jax.random.split(key, 200))
+
+    for arguments, answer in [((0.5, 0.0, 1.0), 2), ((0.5, 1.0, np.inf), np.sqrt(np.pi))]:
+        found = runs(*arguments)
+        (low, high), is_trusted = found.interval(), found.status == 0
+        assert np.mean(is_trusted) > 0.7 and np.mean(((low < answer) & (answer < high))[is_trusted]) > 0.93
+    assert np.all(runs(1.0, 0.0, 1.0).status)
+    smooth = runs(0.0, 1.0, 1.0)
+    assert not np.any(smooth.status)
+    assert np.mean(smooth.stderr**2) < 1.5 * np.mean((smooth.value - (1 - np.exp(-1))) ** 2)
+
+
+def test_the_unseen_mass_is_that_beside_each_face():
+    def fn(u):
+        return jnp.array([u[0] ** -0.5, 3 * (1 - u[1]) ** -0.5, jnp.exp(u[0]), 1 / u[1]])
+
+    grid = Grid.even(jnp.zeros(2), 1000)
+    unseen = jax.jit(lambda: unseen_mass(fn, grid, 20_000, jnp.zeros((2, 2))))()
+    np.testing.assert_allclose(unseen.total[:3], [0.01, 0.03, 0], rtol=0.01, atol=1e-5)
+    assert (unseen.diverging > 0).tolist() == [False, False, False, True]
