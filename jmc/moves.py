@@ -113,8 +113,9 @@ def two_opt(distances: ArrayLike | None = None, *, num_neighbors: int | None = N
         """Bring two cities together, by reversing all that lies between them and one of the two."""
         tour, n = state.position, np.shape(distances)[0]  # type: ignore[arg-type]
         places = jnp.arange(len(tour), dtype=backend.narrowest_index(len(tour)))
+        is_real = np.arange(len(tour)) < n  # not `places < n`, since n may be beyond the type of `places`
         one, other = (
-            jnp.max(jnp.where((tour == city.astype(tour.dtype)) & (places < n), places, 0)).astype(jnp.int32)
+            jnp.max(jnp.where((tour == city.astype(tour.dtype)) & is_real, places, 0)).astype(jnp.int32)
             for city in noise[:2]
         )
         last = jnp.maximum(jnp.maximum(one, other) - noise[2], 0)

@@ -84,7 +84,25 @@ def cool(
     if trace_every is not None:
         trace = jax.tree.map(lambda leaf: leaf[:, : num_steps // trace_every], trace)
     rate = search.counts.accepted.astype(dtype) / num_steps
-    return Optimum(runs.unpack(search.best).position, _energy(search.best), rate, search.counts.status, trace)
+    status = search.counts.status | flag(_never_moved(runs, search, num_steps), Status.NOT_CONVERGED)
+    return Optimum(runs.unpack(search.best).position, _energy(search.best), rate, status, trace)
+
+
+def _never_moved(runs: ChainBatch, search: Search, num_steps: int) -> Array:
+    """Which runs are still at the start, as every move was refused, or every move led back to it.
+
+    A move that changes nothing is always accepted, so the counts tell this at no cost to a step.
+    """
+
+    def is_at_start(states: State) -> Array:
+        pairs = zip(
+            *map(jax.tree.leaves, (runs.unpack(states).position, runs.template.position)), strict=True
+        )
+        return jnp.stack([(x == start[None]).reshape(runs.size, -1).all(axis=1) for x, start in pairs]).all(0)
+
+    accepted = search.counts.accepted
+    is_all_or_none = (accepted == 0) | (accepted == num_steps)
+    return is_all_or_none & is_at_start(search.current) & is_at_start(search.best)
 
 
 def _energy(states: State) -> Array:

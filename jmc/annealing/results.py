@@ -56,6 +56,10 @@ class Optimum(Result):
 
     reported = ("position", "energy", "acceptance_rate")
     _messages: ClassVar = {
+        Status.NOT_CONVERGED: (
+            "The search never left its start: every move was refused, or changed nothing.",
+            "Raise the temperature, or check the move. If the start is known to be the best, ignore this.",
+        ),
         Status.INACCURATE: (
             "The rise that the move returned is not the change in energy; or a selection fits y exactly.",
             "Correct the move, or return only the position. In select_variables, drop what gives y away.",

@@ -205,3 +205,11 @@ def test_an_energy_of_minus_infinity_does_not_set_the_default_temperature(key):
         trace_every=1000,
     )
     assert found.trace.temperature.max() < np.log(2)  # the largest finite change
+
+
+def test_a_search_that_never_moved_is_flagged(key):
+    def search(step):
+        return jmc.anneal(key, abs, lambda key, x: x + step, 5.0, num_steps=10, temperature=0.0).status
+
+    stuck = jmc.Status.NOT_CONVERGED
+    assert jax.jit(jax.vmap(search))(jnp.array([0.0, 1.0, -1.0, -0.1])).tolist() == [stuck, stuck, 0, 0]

@@ -128,3 +128,17 @@ def test_moves_among_neighbours_order_a_circle_and_serve_only_annealing(key):
     assert float(found.energy) == pytest.approx(80 * np.sin(np.pi / 40), rel=1e-5)
     with pytest.raises(ValueError, match="not symmetric"):
         jmc.mcmc.metropolis(lambda tour: -length(tour), move)
+
+
+def test_neighbours_are_joined_when_the_cities_just_fill_a_byte(key):
+    cities = np.exp(2j * np.pi * np.arange(256) / 256)
+    distances = jnp.asarray(abs(cities[:, None] - cities[None]))
+    start = np.arange(256)
+    start[[100, 101, 254, 255]] = 101, 100, 255, 254
+
+    def length(tour):
+        return jnp.sum(distances[tour, jnp.roll(tour, 1)])
+
+    move = jmc.moves.two_opt(distances, num_neighbors=8)
+    found = jmc.anneal(key, length, move, start, num_steps=30_000, temperature=0.0)
+    assert not found.status and float(found.energy) == pytest.approx(512 * np.sin(np.pi / 256), rel=1e-5)
