@@ -4,16 +4,20 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jmc.backend import accumulate
 from jmc.core.results import Estimate, count_array
 from jmc.core.status import Status, flag, union
 from jmc.core.trees import PyTree, replace
-from jmc.streaming.means import make_estimate, shaped_like
+from jmc.streaming.means import make_estimate, rounding, shaped_like
 
 # An interval needs so many effective draws on each side of the quantile.
 MIN_TAIL, Z = 15, 1.96
+# A cumulative weight that is short of a level by so many roundings reaches it. Weights come from logarithms,
+# and those of counts up to 10^7 are off by half as many in float32.
+TIE_ROUNDINGS = 16
 
 
 def weighted_quantiles(values: Array, log_weights: Array, levels: Array) -> Array:
@@ -31,8 +35,14 @@ def weighted_quantiles(values: Array, log_weights: Array, levels: Array) -> Arra
             (jnp.where(counts, row, jnp.nan), weights), num_keys=1, is_stable=False
         )
         cumulative, last = accumulate(jnp.add, ordered_weights), jnp.sum(counts) - 1
-        places = jnp.searchsorted(cumulative, levels * cumulative[-1])
-        places = jnp.where(levels == 1, last, jnp.minimum(places, last))
+        goals = levels * cumulative[-1]
+        places = jnp.minimum(jnp.searchsorted(cumulative, goals), last)
+        # A level on a step of the CDF belongs to the value below, whichever way it was rounded. Among very
+        # many draws the roundings span whole steps, so the slack is also held to a small part of one.
+        slack = jnp.minimum(np.finfo(goals.dtype).eps * TIE_ROUNDINGS * goals, ordered_weights[places] / 16)
+        before = jnp.maximum(places - 1, 0)
+        places = jnp.where(goals - cumulative[before] <= slack, before, places)
+        places = jnp.where(levels == 1, last, places)
         is_valid = jnp.isfinite(cumulative[-1]) & ~jnp.isnan(ordered[last]) & (levels >= 0) & (levels <= 1)
         return jnp.where(is_valid, ordered[places], jnp.nan)
 
@@ -58,7 +68,7 @@ def quantile_estimate(
         shifted: Those at the levels plus so many standard errors of the CDF.
         table: The values, of shape (outputs, draws).
         levels: The user's q.
-        output: The shapes of the function's output.
+        output: The shapes and types of the function's output.
         ess: How many independent draws would give that standard error.
         fewest: How many effective draws lie on the emptier side.
         status: Flags to pass on.
@@ -72,6 +82,7 @@ def quantile_estimate(
     diagnosis = flag(fewest < MIN_TAIL, Status.LOW_ESS) | flag(
         ~jnp.isfinite(fixed + stderr), Status.NOT_FINITE
     )
+    diagnosis |= flag(_is_rounded_count(fixed, stderr, output), Status.INACCURATE)
     value, stderr, ess = (x.reshape(*levels.shape, -1) for x in (value, stderr, ess))
     estimate = make_estimate(
         *(value, stderr, jnp.ones_like(stderr)),
@@ -82,3 +93,11 @@ def quantile_estimate(
         df=df,
     )
     return replace(estimate, ess=shaped_like(output)(ess))
+
+
+def _is_rounded_count(value: Array, stderr: Array, output: PyTree) -> Array:
+    """Which quantiles are of integers too large for a float to hold, by more than their error bar allows."""
+    leaves = jax.tree.leaves(output)
+    is_whole = np.repeat([jnp.issubdtype(x.dtype, jnp.integer) for x in leaves], [x.size for x in leaves])
+    has_gaps = abs(value) >= 2 / np.finfo(value.dtype).eps
+    return is_whole[None] & has_gaps & (stderr < rounding(value))

@@ -143,8 +143,8 @@ class WeightedSample(Result):
     def quantile(self, q: ArrayLike, fn: Callable[[PyTree], PyTree] | None = None) -> PyTree:
         """The least value whose cumulative weight reaches `q`, for each coordinate of a draw or of `fn`.
 
-        Each leaf has the axes of `q`, then its own. Quantiles have no derivative. For an error bar, use
-        `quantile_estimate`.
+        Each leaf has the axes of `q`, then its own. Quantiles have no derivative. They are floats, also for
+        integer draws. For an error bar, and a flag if an integer was rounded, use `quantile_estimate`.
         """
         return self._each_run("_quantile", *_quantile_arguments(q, fn))
 

@@ -41,7 +41,8 @@ def quantile(
 
     The error bar needs no density. The share of draws below v has the standard error sqrt(q (1 - q) / n), and
     the sample's quantiles at q, give or take 1.96 of those, are a 95% interval. It is flagged `LOW_ESS` if
-    fewer than 15 draws lie on one side. The values of `fn` are all kept, but not the draws.
+    fewer than 15 draws lie on one side. The values of `fn` are all kept, but not the draws. They are
+    kept as floats, so a quantile of integers beyond 2^24 is flagged `INACCURATE` in float32 if that shows.
 
     The derivative of the value is the mean of that of `fn(X)` over the draws nearest to v. In a parameter
     that moves a jump, it is minus the change of P(fn(X) <= v), over the density at v.
@@ -64,6 +65,7 @@ def quantile(
     adapter.check_distribution("dist", dist)
     require(lambda p: (p >= 0) & (p <= 1), "q must lie between 0 and 1", q=q)
     count, levels = check_size("num_samples", num_samples, minimum=2), as_float(jnp.asarray(q))
+    output = jax.eval_shape(lambda x: fn(x), zeros_of(adapter.draw_type(dist)))
     fn, dist = simulator.of_seeds(fn, dist), simulator.seeded(dist)
     example = zeros_of(adapter.draw_type(dist))
     blocks = Blocks.of(count, block_size(fn, example))
@@ -110,7 +112,7 @@ def quantile(
         lambda z: invert(p + z * jnp.sqrt(p * (1 - p) / count)),
         stop_gradient(table),
         levels,
-        output=jax.eval_shape(lambda x: fn(x), example),
+        output=output,
         ess=jnp.full(value.shape, count, value.dtype),
         fewest=tail,
         status=status,

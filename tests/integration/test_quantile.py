@@ -64,3 +64,22 @@ def test_a_weighted_samples_intervals_cover(key, source):
 
     low, high, gaps = jmc.replicate(run, key, 500)
     assert 0.92 < np.mean((low < 1.281552) & (high > 1.281552)) < 0.98 and not np.any(gaps)
+
+
+def test_a_level_on_a_step_of_the_weights_gives_the_value_below(dtype):
+    counts = np.random.default_rng(0).integers(1, 5, (300, 3)) * np.repeat([1, 1000, 10**6], 100)[:, None]
+    counts[0] = 1, 2, 3
+    steps = np.cumsum(counts, axis=1)[:, :2] / counts.sum(axis=1, keepdims=True)
+
+    def quantiles(counts, q):
+        return jmc.WeightedSample(jnp.array([1.0, 2.0, 3.0]), jnp.log(counts)).quantile(q)
+
+    found = jax.jit(jax.vmap(quantiles))(counts.astype(dtype), np.hstack([steps, steps + 1e-5]).astype(dtype))
+    assert np.all(found == np.array([[1, 2, 2, 3]]))
+
+
+def test_a_quantile_of_integers_that_floats_cannot_hold_is_flagged(key):
+    coin = jmc.distributions.from_simulator(lambda key: jax.random.bernoulli(key, 0.9))
+    median = jax.jit(lambda offset: jmc.quantile(key, lambda k: offset + k, coin, 0.5, num_samples=100))
+    assert median(16_000_000).value == 16_000_001 and not median(16_000_000).status
+    assert median(100_000_001).status == Status.INACCURATE
