@@ -71,6 +71,9 @@ class BrownianMotion(Distribution):
     @fused
     def log_prob(self, x: ArrayLike) -> Array:
         """The log-density of each path along the last axis. At time 0 it must be 0, and adds nothing."""
+        x, length = jnp.asarray(x), self.times.shape[-1]
+        if x.shape[-1:] != (length,):
+            raise ValueError(f"x must have a last axis of length {length}, as times has; got shape {x.shape}")
         x, widths = aligned(x, self._widths())
         steps, safe = jnp.diff(x, prepend=0), jnp.where(widths == 0, 1, widths)
         terms = -0.5 * (steps / safe) ** 2 - jnp.log(safe) - LOG_ROOT_TWO_PI

@@ -16,7 +16,7 @@ from jmc.autodiff.rules import detached, may_be_differentiated
 from jmc.backend import avoid_small_matmul_bug, key_at, materialize
 from jmc.core.arguments import check_callable, check_choice
 from jmc.core.results import Estimate, count_array
-from jmc.core.status import Status
+from jmc.core.status import Status, flag
 from jmc.core.trees import PyTree, first_of, invalidate, ravel, replace
 from jmc.distributions import adapter, simulator
 from jmc.distributions.adapter import DistributionLike
@@ -229,6 +229,8 @@ class Estimator:
                 jax.random.fold_in(self.key, _REMEDY), self.spots, value, single_draws
             )
         num_parts = self.width if self.is_replicated else num_rows
+        if num_parts == 1 and self.width > 1:  # the draws vary, but one part has no spread to give an error
+            status |= flag(True, Status.LOW_ESS)
         return make_estimate(
             self.route.guarded(value),
             self.stderr(summary),

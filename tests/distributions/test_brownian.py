@@ -57,3 +57,9 @@ def test_the_derivative_in_the_times(key, construction):
 def test_bad_times_are_named(times):
     with pytest.raises(ValueError, match="times must"):
         BrownianMotion(times)
+
+
+@pytest.mark.parametrize("shape", [(), (1,), (3, 1), (4,)])
+def test_a_path_of_another_length_is_refused(shape):
+    with pytest.raises(ValueError, match="last axis of length 3"):
+        jmc.distributions.BrownianMotion([1, 2, 3], construction="bridge").log_prob(np.ones(shape))

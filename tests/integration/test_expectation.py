@@ -209,3 +209,8 @@ def test_expectation_until_stops_at_the_request_or_the_budget(key):
 def test_bad_arguments_are_named(key, call, error, name):
     with pytest.raises(error, match=name):
         call(key)
+
+
+def test_one_antithetic_pair_has_no_error_bar_and_is_flagged(key):
+    estimate = jmc.expectation(key, jnp.exp, jmc.distributions.Normal(), num_samples=2, method="antithetic")
+    assert estimate.status == jmc.Status.LOW_ESS and np.isfinite(estimate.value)
