@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jmc.backend import loops
+from jmc.backend import loops, programs
+from jmc.core.frozen_noise import warn_of_frozen_noise
 from jmc.core.known import is_known
 from jmc.core.trees import PyTree, pytree, static
 
@@ -18,7 +19,15 @@ def closure_convert(fn: Callable[..., PyTree], *example: PyTree) -> tuple[Callab
 
     `jax.closure_convert` can leave an integer tracer in, and keeps the user's arrays alive in a cache.
     """
-    traced, shapes = jax.make_jaxpr(lambda *args: fn(*args), return_shape=True)(*example)
+    return _converted(*_traced(fn, *example))
+
+
+def _traced(fn: Callable[..., PyTree], *example: PyTree) -> tuple[Any, PyTree]:
+    """A new trace of `fn`, and the shapes of its results."""
+    return jax.make_jaxpr(lambda *args: fn(*args), return_shape=True)(*example)
+
+
+def _converted(traced: Any, shapes: PyTree) -> tuple[Callable[..., PyTree], list[Any]]:
     program, structure = traced.jaxpr, jax.tree.structure(shapes)
 
     def converted(values: list[Any], *args: PyTree) -> PyTree:
@@ -60,8 +69,11 @@ class Closure:
 
     @staticmethod
     def of(fn: Callable[[Array], Any], dtype: Any, shape: tuple[int, ...] = ()) -> "Closure":
-        """Trace `fn` now, so that it is also unaffected by later changes to the variables that it reads."""
-        converted, values = closure_convert(fn, loops.varying_everywhere(jnp.zeros(shape, dtype)))
+        """Trace `fn` now, so that it is unaffected by later changes to the variables and arrays it reads."""
+        example = loops.varying_everywhere(jnp.zeros(shape, dtype))
+        traced, shapes = _traced(fn, example)
+        warn_of_frozen_noise(traced, _traced(fn, example)[0])
+        converted, values = _converted(programs.with_copied_constants(traced), shapes)
         captured: list[Array] = [value for value in values if isinstance(value, jax.core.Tracer)]
         fixed = [None if isinstance(value, jax.core.Tracer) else value for value in values]
         return Closure(

@@ -12,6 +12,7 @@ from jmc.autodiff.rules import expecting_derivatives
 from jmc.backend.programs import current_trace, set_current_trace
 from jmc.caching.forms import Number, Uncacheable, filled, form_of, gaps, is_opaque
 from jmc.caching.traces import Place, structure_of
+from jmc.core.frozen_noise import warn_of_frozen_noise
 from jmc.core.known import recorder
 
 # Whether a user's function is being traced to be recognised. A call to jmc inside it is then cached too.
@@ -77,6 +78,14 @@ class Arguments:
                     else _result_of(getattr, subject, question[1])
                 )
             return self._answers[name]
+
+    def check_noise(self, question: Call, found: list[Any]) -> None:
+        """Trace a function a second time, and warn if it does not hold the same numbers again."""
+        first = self.answer(question, found)
+        with self._as_caller():
+            second = _trace_of(found[question.subject], question.form, question.mesh)
+        if second.error is None:
+            warn_of_frozen_noise(first.program, second.program)
 
     @contextlib.contextmanager
     def _as_caller(self) -> Iterator[None]:

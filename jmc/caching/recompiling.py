@@ -1,6 +1,5 @@
 """Noticing that one line of the user's compiles the same operations again and again, and saying so once."""
 
-import inspect
 import threading
 import time
 import warnings
@@ -10,6 +9,7 @@ import jax
 from jax.extend.backend import register_backend_cache
 
 from jmc.backend import programs
+from jmc.core.callers import users_line
 
 # Two compilations are common, as for a value and then for its gradient.
 COMPILATIONS_BEFORE_WARNING = 3
@@ -44,7 +44,7 @@ class Compilations:
 
         `options` are the call's keywords, and `reason` says why the program could not be kept, if so.
         """
-        file, line, stacklevel = _users_line()
+        file, line, stacklevel = users_line()
         site = name, file, line
         # A size such as `max_samples` may be only a number in the program, which its outline leaves out.
         sizes = tuple((keyword, value) for keyword, value in options.items() if isinstance(value, int))
@@ -68,13 +68,3 @@ class Compilations:
 
 compilations = Compilations()
 register_backend_cache(compilations, "jmc's counts of compilations")
-
-
-def _users_line() -> tuple[str, int, int]:
-    """The innermost file and line outside jmc and JAX, and the `stacklevel` at which the caller finds it."""
-    frame: Any = inspect.currentframe()
-    stacklevel = 0
-    while frame.f_back and programs.package_of(frame.f_code.co_filename) in ("jmc", "jax"):
-        frame = frame.f_back
-        stacklevel += 1
-    return frame.f_code.co_filename, frame.f_lineno, stacklevel

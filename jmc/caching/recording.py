@@ -64,6 +64,8 @@ class _Recording:
         self.script: list[tuple[Any, Any]] = []
         self.found: list[Any] = []
         self.asked: dict[Any, tuple[Answer, list[Any]]] = {}
+        # The functions that have been checked for frozen noise, by their index in `found`.
+        self.checked: set[int] = set()
         self.computed: list[tuple[Any, Any]] = []
         # Where in `found` each tracer or stand-in has its value, by its id. It is kept, so that the id is.
         self.known: dict[int, tuple[int, Any]] = {}
@@ -118,6 +120,9 @@ class _Recording:
         form = _as_traced(form_of((args, kwargs), parts))
         if (question := Call(index, form, jax.sharding.get_abstract_mesh())) not in self.asked:
             answer = self._ask(question)
+            if index not in self.checked:
+                self.checked.add(index)
+                self.arguments.check_noise(question, self.found)
             numbers = zip(answer.found, (answer.places or {}).values(), strict=True)
             self.asked[question] = answer, [self._as_input(value, aval) for value, aval in numbers]
         answer, tracers = self.asked[question]

@@ -47,6 +47,8 @@ def compiled(fn: Callable[..., T], first: Any, /, *args: Any, **kwargs: Any) -> 
         result, new_outline = cached_call(fn, (first, *args), kwargs)
     except Uncacheable as refusal:
         reason = str(refusal)
+    except Warning:  # which the user has turned into an error
+        raise
     except Exception as error:
         reason = f"jmc's cache of programs failed with {type(error).__name__}: {error}"
         fault = error if mode == "strict" else None

@@ -5,6 +5,7 @@ is not named here is opaque: it is run as it is, and nothing is presumed of it. 
 `tests/backend/test_programs.py`.
 """
 
+from jmc.backend.programs.constants import numbers_in, with_copied_constants
 from jmc.backend.programs.evaluating import (
     bind,
     bodies,
@@ -94,6 +95,7 @@ __all__ = [
     "module_of",
     "num_matrix_inputs",
     "num_rule_constants",
+    "numbers_in",
     "package_of",
     "python_code",
     "rebuild",
@@ -107,5 +109,6 @@ __all__ = [
     "source_module",
     "with_batching_rule",
     "with_constants",
+    "with_copied_constants",
     "with_late_inputs",
 ]
