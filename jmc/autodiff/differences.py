@@ -37,13 +37,15 @@ PILOT_DRAWS = 2048
 class Sample(NamedTuple):
     """Draws in blocks. `block(i)` gives some, with their weights; one of weight 0 does not count.
 
-    Only draws that `may_move` can have derivatives of their own.
+    Only draws that `may_move` can have derivatives of their own. Draws that `are_flattening` come from a
+    density that was fitted to make the function's values nearly equal.
     """
 
     block: Callable[[Array], tuple[PyTree, Array]]
     num_blocks: int
     num_draws: int
     may_move: bool = False
+    are_flattening: bool = False
 
     @staticmethod
     def of(draws: PyTree, weights: Array | None, max_block: int) -> "Sample":
@@ -77,6 +79,8 @@ def by_differences(
     """
     block_of, sources = closure_convert(sample.block, jnp.uint32(0))
     sizes, may_move = (sample.num_blocks, sample.num_draws), sample.may_move  # the rule must hold no tracer
+    # Ratios and flattened values have little spread until they are moved, so it is no measure for a step.
+    least_spread = 1.0 if are_ratios or sample.are_flattening else 0.0
     (output,) = reading.program.outputs
     shape = output.aval.shape + (sample.num_draws,) * are_ratios
 
@@ -95,7 +99,7 @@ def by_differences(
             return result, jnp.zeros_like(result)
         changes = [of_values, of_sources if in_the_draw else {}]
         cut = Cut(reading, frozenset({*of_values, *in_the_draw}))
-        differences = _Differences(cut, block_of, fixed, sizes, are_ratios)
+        differences = _Differences(cut, block_of, fixed, sizes, are_ratios, least_spread)
 
         def surrogate(moved: list[dict[int, Array]]) -> Array:
             given = [[own.get(i, x) for i, x in enumerate(xs)] for own, xs in zip(moved, fixed, strict=True)]
@@ -119,8 +123,10 @@ class _Differences:
         fixed: Sequence[list[Array]],
         sizes: tuple[int, int],
         are_ratios: bool,
+        least_spread: float,
     ) -> None:
         self.cut, self.block_of, self.are_ratios = cut, block_of, are_ratios
+        self.least_spread = least_spread
         self.values, self.sources = fixed
         self.num_blocks, self.num_draws = sizes
         draws, weights = self._block(jnp.uint32(0))
@@ -173,8 +179,7 @@ class _Differences:
         def pilot(step: Array) -> Array:
             return self._evaluate(self.pilot, step * direction, steps.LANES[:3])
 
-        least_spread = 1.0 if self.are_ratios else 0.0  # ratios have no spread until they are moved
-        longest = steps.longest_step(pilot, self.pilot_weights, magnitude, self.num_draws, least_spread)
+        longest = steps.longest_step(pilot, self.pilot_weights, magnitude, self.num_draws, self.least_spread)
         unit, unit_weight = self.unit, steps.unit_of(self.pilot_weights)
 
         def sums_at(step: Array) -> steps.Sums:

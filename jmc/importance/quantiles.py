@@ -100,4 +100,4 @@ def _is_rounded_count(value: Array, stderr: Array, output: PyTree) -> Array:
     leaves = jax.tree.leaves(output)
     is_whole = np.repeat([jnp.issubdtype(x.dtype, jnp.integer) for x in leaves], [x.size for x in leaves])
     has_gaps = abs(value) >= 2 / np.finfo(value.dtype).eps
-    return is_whole[None] & has_gaps & (stderr < rounding(value))
+    return jnp.logical_and(is_whole[None], has_gaps & (stderr < rounding(value)))

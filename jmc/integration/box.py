@@ -88,6 +88,7 @@ def _by_vegas(key: Array, box: "Box", num_samples: int) -> Estimate:
     grid, num_left, num_spent = vegas.adapt(grid_key, box.integrand, box.low, num_samples)
     plain, jumping = vegas.weighted(box.integrand), vegas.weighted(box.jumping_integrand)
     estimator = Estimator(key, plain, grid, num_left, "sobol", jumping_fn=jumping)
+    estimator.is_fitted = True
     estimator.bias_of = lambda draws, values: box.quantization_bias(draws[1], values, draws[0])
     estimate, num_points = _run(estimator, box), estimator.num_rows * estimator.width
     unseen, _ = detached(lambda: unseen_mass(box.integrand, grid, num_points, box.spacings()))
@@ -99,9 +100,11 @@ def _by_vegas(key: Array, box: "Box", num_samples: int) -> Estimate:
 def _allowing_for(unseen: UnseenMass, estimate: Estimate) -> Estimate:
     """`estimate`, with the unseen mass in its error bar, and a flag if most of that bar may be infinite."""
     seen, ess = ravel(estimate.stderr)[0], ravel(estimate.ess)[0]
-    stderr = jnp.where(seen > 0, jnp.hypot(seen, unseen.total.astype(seen.dtype)), seen)
-    ess *= jnp.where(seen > 0, (seen / stderr) ** 2, 1)
-    status = estimate.status | flag(jnp.any(unseen.diverging > 0.9 * stderr), Status.INACCURATE)
+    total = unseen.total.astype(seen.dtype)
+    stderr = jnp.where(seen > 0, jnp.hypot(seen, total), seen)
+    ess /= jnp.where(seen > 0, 1 + (total / seen) ** 2, 1)
+    may_diverge = (unseen.diverging > 2 * seen) & (unseen.diverging > unseen.total / 2)
+    status = estimate.status | flag(jnp.any(may_diverge), Status.INACCURATE)
     restore = shaped_like(estimate.stderr)
     return replace(estimate, stderr=restore(stderr), ess=restore(ess), status=status)
 
@@ -213,7 +216,7 @@ class Box:
         """Beside each face of the cube, the least step in u that moves x(u), with axes (side, coordinate)."""
         step = np.finfo(self.low.dtype).epsneg
         ends = np.array([step, 1 - step], self.low.dtype)
-        faces = np.broadcast_to(ends.reshape(2, *[1] * self.low.ndim), (2, *self.low.shape))
+        faces = jnp.broadcast_to(ends.reshape(2, *[1] * self.low.ndim), (2, *self.low.shape))
         x, stretches = jax.vmap(self._place, (0, None, None))(faces, *self.fixed_limits)
         of_x = (rounding(x) / stretches).reshape(2, -1)
         return jnp.maximum(of_x, np.array([[0], [step]], of_x.dtype))

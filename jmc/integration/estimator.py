@@ -126,6 +126,8 @@ class Estimator:
         if adapter.may_collapse(dist):
             self.bias_of = functools.partial(quantization_bias, fn)
         self.is_flat = self.is_replicated and has_flat_output(self._everything, self.example)
+        # Whether `dist` was fitted to make the values of `fn` nearly equal.
+        self.is_fitted = False
         self.max_rows = max(block_size(self._everything, self.example) // self.width, 1)
 
     @property
@@ -222,6 +224,7 @@ class Estimator:
         sample = self.route.sample(
             self.key, blocks, lambda i: self._draw(i, i * blocks.size, blocks.size), self.width
         )
+        sample = sample._replace(are_flattening=self.is_fitted)
         value += self.route.jumps.differences(sample).astype(value.dtype)
         if self.spots.is_clear is not None:
             single_draws = Blocks.of(self.num_rows * self.width, self.max_rows * self.width)

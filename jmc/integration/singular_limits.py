@@ -52,7 +52,7 @@ def unseen_mass(
     """
     dimension, dtype = len(grid.edges), grid.edges.dtype
     stretches = grid.num_cells * jnp.diff(grid.edges)
-    at_faces = jnp.stack([stretches[:, 0], stretches[:, -1]])
+    at_faces = jnp.where(np.array([[True], [False]]), stretches[None, :, 0], stretches[None, :, -1])
     reach = jnp.maximum(at_faces * (POINTS_BEYOND / num_points), FLOATS_BEYOND * spacings)
     distances = jnp.minimum(reach[None] * (RATIO ** np.arange(3)).astype(dtype)[:, None, None], 0.5)
     levels = jnp.stack([distances[:, 0], 1 - distances[:, 1]], axis=1)
@@ -62,9 +62,8 @@ def unseen_mass(
     cells = np.random.default_rng(0).integers(grid.num_cells, size=(num_lines, dimension))
     axes = np.arange(dimension, dtype=np.int32)[None]
     centres = (grid.edges[axes, cells] + grid.edges[axes, cells + 1]) / 2
-    own = stretches[axes, cells]
-    own = jnp.where(own > 0, own, np.finfo(dtype).eps)  # a cell may have shrunk onto one float
-    areas = jnp.prod(own, axis=1, keepdims=True) / own
+    is_across = ~np.eye(dimension, dtype=bool)
+    areas = jnp.prod(jnp.where(is_across[None], stretches[axes, cells][:, None], 1), axis=2)
 
     def on_line(level: Array, line: Array, axis: Array) -> PyTree:
         return integrand(jnp.where(axes[0] == axis, level, centres[line]).reshape(grid.shape))

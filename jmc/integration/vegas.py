@@ -113,13 +113,16 @@ def adapt(key: Array, integrand: Integrand, like: Array, num_samples: int) -> tu
         sums = jnp.zeros(even.num_strata, like.dtype)
         first = _Learning(even, jnp.full((), -10, like.dtype), _Seen(u, u[0], values), sums)
         grid = loops.scan(one_round, first, jnp.arange(ROUNDS, dtype=jnp.int32))[0].grid
-        # Every edge is a jump, which costs Sobol points their gain if the integrand is smooth.
-        plain = jnp.array(False)
-        choices = grid, replace(grid, is_stratified=plain), replace(even, is_stratified=plain)
-        candidates = jax.tree.map(lambda *leaves: jnp.stack(leaves), *choices)
-        best = _most_accurate(jax.lax.map(trial, candidates), rows / trial_rows)
-        chosen: Grid = jax.tree.map(lambda leaf: leaf[best], candidates)
-        return chosen
+
+        def candidate(number: Array) -> Grid:
+            """0 is the learned grid, 1 is that without its strata, and 2 is the even grid."""
+            # Every edge is a jump, which costs Sobol points their gain if the integrand is smooth.
+            return replace(
+                grid, edges=jnp.where(number == 2, even.edges, grid.edges), is_stratified=number == 0
+            )
+
+        means = jax.lax.map(lambda number: trial(candidate(number)), np.arange(3))
+        return candidate(_most_accurate(means, rows / trial_rows))
 
     return detached(run)[0], kept, trial_cost + ROUNDS * num_points
 

@@ -70,6 +70,7 @@ def test_a_jump_at_which_the_points_crowd_on_one_side_has_a_steady_derivative(ke
 
     slopes = jmc.replicate(lambda key: jax.grad(value)(-0.01, key), key, 100)
     np.testing.assert_allclose(slopes, -np.exp(-1 / 8), rtol=0.02)
+    assert np.std(slopes) < 0.004
 
 
 @slow
