@@ -16,7 +16,7 @@ from jmc.autodiff.rules import detached, may_be_differentiated
 from jmc.backend import avoid_small_matmul_bug, key_at, materialize
 from jmc.core.arguments import check_callable, check_choice
 from jmc.core.results import Estimate, count_array
-from jmc.core.status import Status
+from jmc.core.status import Status, flag
 from jmc.core.trees import PyTree, first_of, invalidate, ravel, replace
 from jmc.distributions import adapter, simulator
 from jmc.distributions.adapter import DistributionLike
@@ -126,6 +126,8 @@ class Estimator:
         if adapter.may_collapse(dist):
             self.bias_of = functools.partial(quantization_bias, fn)
         self.is_flat = self.is_replicated and has_flat_output(self._everything, self.example)
+        # Whether `dist` was fitted to make the values of `fn` nearly equal.
+        self.is_fitted = False
         self.max_rows = max(block_size(self._everything, self.example) // self.width, 1)
 
     @property
@@ -222,6 +224,7 @@ class Estimator:
         sample = self.route.sample(
             self.key, blocks, lambda i: self._draw(i, i * blocks.size, blocks.size), self.width
         )
+        sample = sample._replace(are_flattening=self.is_fitted)
         value += self.route.jumps.differences(sample).astype(value.dtype)
         if self.spots.is_clear is not None:
             single_draws = Blocks.of(self.num_rows * self.width, self.max_rows * self.width)
@@ -229,6 +232,8 @@ class Estimator:
                 jax.random.fold_in(self.key, _REMEDY), self.spots, value, single_draws
             )
         num_parts = self.width if self.is_replicated else num_rows
+        if num_parts == 1 and self.width > 1:  # the draws vary, but one part has no spread to give an error
+            status |= flag(True, Status.LOW_ESS)
         return make_estimate(
             self.route.guarded(value),
             self.stderr(summary),
