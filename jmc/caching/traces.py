@@ -141,6 +141,8 @@ def _setting(value: Any, equation: Any, is_entered: bool) -> Any:
         return value
     if (definition := programs.high_level_settings(equation, value)) is not None:
         return _setting(definition, equation, False)
+    if programs.is_traced_already(equation):
+        return None
     name = equation.primitive.name
     if name == "custom_jvp_call" and _is_from(programs.called(equation), _WITH_CLOSED_RULES):
         return _rule_structure(equation, code)

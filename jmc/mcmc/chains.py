@@ -46,8 +46,8 @@ class Chains(Result):
         num_divergent: How many of each chain's trajectories after warm-up diverged, and were rejected.
         num_evaluations: For `hmc`, how many gradients all chains took, warm-up included. Otherwise None.
         statistics: What the kernel reports of each draw, as a dict of arrays with axes (chain, draw); or
-            None. For `hmc` that is the "energy", and whether a trajectory since the last draw was
-            "diverging".
+            None. For `hmc` that is the "energy", whether a trajectory since the last draw was "diverging",
+            and if it is tuned, the "energy_error": by how much the last trajectory's energy rose.
     """
 
     _samples: PyTree
@@ -69,6 +69,10 @@ class Chains(Result):
         Status.NOT_FINITE: (
             "The log-density was +inf, or a Gibbs block drew a value at which it is not finite.",
             "Check the log-density for overflow, and each block's draws against it.",
+        ),
+        Status.NOT_MIXED: (
+            "Some trajectories failed, or the energy changed slowly, as happens beside the neck of a funnel.",
+            "Reparameterise: in a hierarchy, sample z in x = mean + scale z. Or take more steps.",
         ),
         Status.INACCURATE: (
             "Rounding hides the density's changes, or chains keep reaching the last float before a bound.",

@@ -58,13 +58,19 @@ def hmc(
 
 
 def _kernel(logdensity: Callable[[PyTree], Array], step_size: Any, num_steps: int | None) -> Kernel:
-    """A state's cache is the flat gradient, and the energy with which the last trajectory began."""
+    """A state's cache is the flat gradient, and the statistics of the last trajectory."""
+    is_tuned = step_size is None or num_steps is None
+
+    def statistics(energy: Array, energy_error: Array) -> dict[str, Array]:
+        return {"energy": energy, "energy_error": energy_error} if is_tuned else {"energy": energy}
 
     def start(position: PyTree) -> State:
         position = continuous(position, "hmc", "mcmc.metropolis or mcmc.metropolis_hastings")
         state = with_gradient(logdensity, position)
         tuning = Tuning.untuned(state.cache, step_size, num_steps)
-        return state._replace(cache=(state.cache, -state.logdensity), scale=tuning)
+        return state._replace(
+            cache=(state.cache, statistics(-state.logdensity, jnp.zeros_like(state.cache[0]))), scale=tuning
+        )
 
     def move(noise: tuple[Array, Array, Array], state: State) -> tuple[State, Info]:
         momentum, threshold, jitter = noise
@@ -76,21 +82,23 @@ def _kernel(logdensity: Callable[[PyTree], Array], step_size: Any, num_steps: in
         vector, unravel = ravel(state.position)
         evaluate = functools.partial(value_and_gradient, lambda x: logdensity(unravel(x)))
         flat = State(vector, state.logdensity, (state.cache[0], None))
-        moved, info, _ = transition(evaluate, flat, momentum, threshold, metric, size * jitter, count)
+        moved, info, path = transition(evaluate, flat, momentum, threshold, metric, size * jitter, count)
         energy = (jnp.sum(momentum**2) / 2).astype(state.logdensity.dtype) - state.logdensity
         after = State(
-            unravel(moved.position), moved.logdensity, (moved.cache[0], energy), tuning.after(count)
+            unravel(moved.position),
+            moved.logdensity,
+            (moved.cache[0], statistics(energy, path.energy_error)),
+            tuning.after(count),
         )
         return after, info.flagged(scale_status(step_size))
 
-    is_tuned = step_size is None or num_steps is None
     return Kernel(
         start,
         hamiltonian_noise,
         move,
         goal=GOAL if is_tuned else None,
         warm_up=functools.partial(tune_hmc, logdensity, step_size, num_steps) if is_tuned else None,
-        statistics=lambda state: {"energy": state.cache[1]},
+        statistics=lambda state: state.cache[1],
         num_evaluations=lambda state: state.scale.num_gradients,
         rescaled=_rescaled if step_size is None else None,
         spreads_starts=step_size is None,

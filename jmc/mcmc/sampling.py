@@ -12,7 +12,7 @@ from jax.sharding import Mesh
 
 from jmc import backend
 from jmc.autodiff.log_density import differentiable_heights
-from jmc.autodiff.rules import detached, straight_through
+from jmc.autodiff.rules import detached, no_gradient, straight_through
 from jmc.autodiff.thresholds import has_thresholds
 from jmc.backend import map_in_batches
 from jmc.core.arguments import check_callable, check_size
@@ -28,6 +28,7 @@ from jmc.mcmc import starts
 from jmc.mcmc.adaptation import tune
 from jmc.mcmc.batch import COUNTED, ChainBatch, Counts, on_devices
 from jmc.mcmc.chains import Chains
+from jmc.mcmc.constrained import MOVING_BOUND
 from jmc.mcmc.flattening import Flattening
 from jmc.mcmc.hamiltonian_checks import with_energy_checks
 from jmc.mcmc.interop import as_kernel, holds_whole_target
@@ -140,7 +141,10 @@ def sample(
     is_smooth = keep is not None and not has_thresholds(keep, first_of(chains.state.position))
     chains = replace(chains, _jump_movers=jnp.zeros((), jnp.float32), _is_kept_smoothly=is_smooth)
     is_known = keep is None and holds_whole_target(chains.state)
-    return differentiable(chains, (lambda x: ours.start(x).logdensity) if is_known else None, inputs)
+    chains = differentiable(chains, (lambda x: ours.start(x).logdensity) if is_known else None, inputs)
+    if not inputs:
+        return chains
+    return replace(chains, _logdensity=no_gradient(chains._logdensity, ours.support, MOVING_BOUND))
 
 
 def check_num_steps(num_warmup: int, num_samples: int, thin: int) -> int:

@@ -44,8 +44,8 @@ from jmc.streaming.moments import largest
 MIN_EFFICIENCY = 0.7
 
 _NO_GRADIENT = (
-    "run_particles has no derivative, since resampling makes discrete choices. Use jmc.derivative, or hold "
-    "the values that the model closes over fixed with jax.lax.stop_gradient"
+    "run_particles has no derivative, since resampling makes discrete choices. Use jmc.derivative with "
+    'method="differences"'
 )
 
 

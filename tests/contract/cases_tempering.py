@@ -31,4 +31,18 @@ def rare_event(key, x):
     return jmc.rare_event(key, lambda y: jnp.floor(2 * y), Normal(x, 1.0), **options)
 
 
-CASES = [Case("smc", smc), Case("rare_event", rare_event), Case("parallel_tempering", parallel_tempering)]
+def run_particles(key, x):
+    walk = jmc.extend.FeynmanKac(
+        start=lambda key, count: (jnp.zeros(count), jnp.zeros(count), None),
+        propagate=lambda key, now: (now.particles + jmc.extend.normal(key, now.particles.shape), None),
+        weigh=lambda now: -jnp.square(now.particles - x) / 8,
+    )
+    return jmc.extend.run_particles(key, walk, num_particles=256, num_steps=3)[0].log_evidence
+
+
+CASES = [
+    Case("run_particles", run_particles),
+    Case("smc", smc),
+    Case("rare_event", rare_event),
+    Case("parallel_tempering", parallel_tempering),
+]

@@ -1,3 +1,5 @@
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,6 +10,7 @@ from scipy import stats
 import jmc
 from jmc import Status, problems
 from jmc import distributions as d
+from jmc.rare.branches import entries_of
 
 PLANE = d.Normal(np.zeros(2), 1.0)
 slow = pytest.mark.slow
@@ -123,7 +126,45 @@ def test_bad_arguments_are_named(key):
     options = {"threshold": 1.0, "num_samples": 64}
     with pytest.raises(TypeError, match="from_simulator"):
         jmc.rare_event(key, abs, d.from_simulator(jax.random.normal), **options)
-    with pytest.raises(ValueError, match="score_fn must return one number"):
-        jmc.rare_event(key, abs, PLANE, **options)
+    with pytest.raises(ValueError, match="threshold must be one number, or one for each entry"):
+        jmc.rare_event(key, abs, PLANE, threshold=np.ones(3), num_samples=64)
     with pytest.raises(ValueError, match="threshold"):
         jmc.rare_event(key, jnp.sum, PLANE, threshold=np.nan, num_samples=64)
+
+
+SPELLINGS = {
+    "an array": lambda margins: margins,
+    "a dict": lambda margins: {"first": margins[0], "others": margins[1:]},
+    "the largest": jnp.max,
+    "the least reserve": lambda margins: 1 - (1 + jnp.minimum(-margins[0], jnp.min(-margins[1:]))),
+}
+
+
+@pytest.mark.parametrize("spelling", SPELLINGS)
+def test_each_spelling_of_a_series_system_has_the_same_entries(spelling):
+    margins = jnp.array([0.5, -2.0, 30.0])
+    entries, thresholds = entries_of(SPELLINGS[spelling], 0.0, margins, jnp.float32)
+    np.testing.assert_array_equal(entries(margins), margins)
+    assert thresholds.shape == (3,)
+
+
+@pytest.mark.parametrize("score", [jnp.min, lambda x: -jnp.max(x), lambda x: jnp.maximum(x[0], 0.0)])
+def test_a_parallel_system_or_a_clamp_is_one_entry(score):
+    x = jnp.array([0.5, -2.0, 30.0])
+    np.testing.assert_array_equal(entries_of(score, 0.0, x, jnp.float32)[0](x), [score(x)])
+
+
+@slow
+@pytest.mark.heavy
+def test_the_units_of_a_series_system_do_not_matter_and_a_lost_branch_is_flagged(key):
+    def run(fold, units, key):
+        dist = d.Normal(np.zeros(3), 1.0)
+        return jmc.rare_event(key, lambda x: fold(units * (x - 4.3)), dist, threshold=0.0, num_samples=4096)
+
+    answer, units = 3 * stats.norm.sf(4.3), jnp.array([1.0, 32.0, 1024.0])
+    apart, hidden = (jax.jit(functools.partial(run, fold)) for fold in (jnp.asarray, lambda x: x.sort()[-1]))
+    assert_covers(apart(units, key), answer)
+    assert apart(units, key).value == apart(jnp.ones(3), key).value
+    assert_covers(hidden(jnp.ones(3), key), answer)
+    runs = [hidden(units, key) for key in jax.random.split(key, 20)]
+    assert sum(not run.status and run.interval()[1] < answer for run in runs) <= 2

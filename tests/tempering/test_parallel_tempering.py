@@ -54,3 +54,14 @@ def test_the_evidence_is_differentiable(key):
         return jmc.parallel_tempering(*arguments, num_samples=500, num_scouts=0).log_evidence.value
 
     assert float(jax.grad(log_evidence)(2.0)) == pytest.approx(-2 / 1.25, abs=4 * 2 / np.sqrt(4000))
+
+
+@pytest.mark.slow
+@pytest.mark.heavy
+def test_a_likelihood_that_is_zero_on_most_of_the_prior(key):
+    prior = jmc.distributions.Normal(0.0, 1.0)
+    chains = jmc.parallel_tempering(
+        key, lambda x: jnp.where(x > 2, 0.0, -jnp.inf), prior, num_samples=2000, num_scouts=0
+    )
+    evidence = jmc.check(chains.log_evidence)
+    assert abs(evidence.value + 3.7832) < 4 * evidence.stderr < 0.5

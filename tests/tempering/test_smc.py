@@ -153,3 +153,17 @@ def test_bad_arguments_are_named(key):
         jmc.smc(key, jnp.cos, Normal(np.zeros(2), 1.0), **LIGHT)
     with pytest.raises(ValueError, match="num_particles"):
         jmc.smc(key, jnp.cos, NORMAL, num_particles=4)
+
+
+@slow
+@pytest.mark.heavy
+def test_a_prior_that_is_far_too_wide_is_right_and_a_rough_likelihood_is_flagged(key):
+    @jax.jit
+    def evidence(large):
+        def loglikelihood(x):
+            return large * (x + 1) * (x - 1) - (x - 0.3) ** 2 / 0.02 - large * (x * x - 1)
+
+        return jmc.smc(key, loglikelihood, Uniform(-1e7, 1e7), **LIGHT).log_evidence
+
+    assert_near(evidence(0.0), np.log(np.sqrt(0.02 * np.pi) / 2e7), 0.3)
+    assert evidence(1e7).status

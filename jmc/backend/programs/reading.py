@@ -62,6 +62,11 @@ def python_code(setting: Any) -> Any:
     return setting if callable(setting) and not isinstance(setting, type | Mesh) else None
 
 
+def is_traced_already(equation: Any) -> bool:
+    """Whether the Python callable among an equation's parameters is only the source of its program."""
+    return bool(equation.primitive.name == "reduce")
+
+
 def called(equation: Any) -> Any:
     """The program that an equation only calls, with or without a derivative rule; or None."""
     name = CALLS.get(equation.primitive.name) or CUSTOM_RULES.get(equation.primitive.name)
