@@ -1,7 +1,8 @@
 """Measuring how much rounding there is in a log-density.
 
 Large terms that cancel leave a small value with few digits, so its size says little. But along a short line,
-high differences remove all that is smooth, and what is left is noise.
+high differences remove all that is smooth, and what is left is noise. A line cannot see the steps that the
+last sums make, which may be longer than it is, so those are read from the sizes of their terms.
 
 Moré and Wild (2011), Estimating computational noise.
 """
@@ -14,9 +15,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jmc.autodiff.cancellation import with_rounding_error
 from jmc.backend import vmap_in_batches
 from jmc.core.trees import PyTree, is_float, matmul
-from jmc.streaming.means import rounding
 
 NUM_LINES, NUM_POINTS, ORDER = 8, 8, 4
 NUM_EVALUATIONS = NUM_LINES * NUM_POINTS
@@ -43,10 +44,10 @@ def noise_levels(logdensity: Callable[[PyTree], Array], starts: PyTree, ends: Py
         along = shares.reshape(-1, *[1] * (start.ndim - 1))
         return start + along.astype(start.dtype) * (end - start) if is_float(start) else start
 
-    values = vmap_in_batches(logdensity)(jax.tree.map(points, starts, ends)).reshape(NUM_LINES, NUM_POINTS)
+    evaluate = vmap_in_batches(lambda x: with_rounding_error(logdensity, x))
+    values, errors = (x.reshape(NUM_LINES, NUM_POINTS) for x in evaluate(jax.tree.map(points, starts, ends)))
     differences = matmul(values - values[:, :1], _DIFFERENCES.T.astype(values.dtype))
-    # The last rounding makes steps that may be longer than a line, so that is known only by its size.
-    levels = jnp.maximum(jnp.sqrt(jnp.mean(differences**2, axis=1)), 0.4 * rounding(values[:, 0]))
+    levels = jnp.maximum(jnp.sqrt(jnp.mean(differences**2, axis=1)), errors[:, 0])
     return jnp.where(jnp.isfinite(levels), levels, 0)
 
 

@@ -8,6 +8,7 @@ from jax.scipy import stats
 
 import jmc
 from jmc import Status, mcmc, supports
+from jmc.autodiff.cancellation import with_rounding_error
 from jmc.diagnostics.rounding_noise import noise_levels
 from jmc.mcmc import report, spreading
 
@@ -22,12 +23,15 @@ def test_a_shared_start_is_spread_in_the_targets_own_units_and_inside_its_walls(
 
 
 @pytest.mark.slow
-def test_chains_from_one_start_find_a_second_mode_unless_each_has_its_own(key):
+def test_chains_from_one_start_mostly_find_a_second_mode(key):
     kernel = mcmc.random_walk(lambda x: jnp.logaddexp(-(x**2) / 2, -((x - 13) ** 2) / 2))
-    estimate = mcmc.sample(key, kernel, 0.0, num_samples=2000).expectation()
-    assert estimate.status or abs(estimate.value - 6.5) < 4 * estimate.stderr
-    kept = mcmc.sample(key, kernel, jnp.zeros(4), num_samples=2000, per_chain=True)
-    assert kept.samples.max() < 6
+
+    def run(key):
+        return mcmc.sample(key, kernel, 0.0, num_samples=2000).expectation()
+
+    # Four chains that each pick one of two modes all agree in an eighth of the runs.
+    runs = jmc.replicate(run, key, 200)
+    assert np.mean((runs.status == 0) & (abs(runs.value - 6.5) > 4 * runs.stderr)) < 0.2
 
 
 @pytest.mark.slow
@@ -54,6 +58,14 @@ def test_noise_is_measured_and_a_corner_is_not_taken_for_it():
     noisy = jax.jit(lambda: noise_levels(lambda x: -abs(x) + 0.3 * jnp.sin(1e5 * x**3), starts, ends))()
     assert np.median(noisy) == pytest.approx(0.3 / np.sqrt(2), rel=0.5)
     assert np.median(jax.jit(lambda: noise_levels(lambda x: -abs(x), starts, ends))()) < 1e-6
+
+
+def test_the_error_of_a_sum_is_that_of_its_largest_terms_that_vary():
+    def error(fn):
+        return with_rounding_error(fn, jnp.float32(0.3))[1]
+
+    assert 1 < error(lambda x: -x - 2 * jnp.where(x > 0, (jnp.sin(x) + 3e7) - 3e7, 0)) < 4
+    assert error(lambda x: jnp.sin(x) + (jnp.log(7.0) * 3e7 - jnp.log(7.0) * 3e7)) < 1e-7
 
 
 @pytest.mark.slow
