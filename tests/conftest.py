@@ -22,6 +22,7 @@ def pytest_configure(config):
     config.addinivalue_line(
         "markers", "faithful: the core of the contract and the reference answers, which CI runs --optimized"
     )
+    config.addinivalue_line("markers", "thorough: a slow case of a sweep for which CI has no time")
     os.environ.setdefault("JMC_CALL_CACHE", "strict")  # a fault in the cache must not pass as a slow call
     gc.freeze()
     gc.set_threshold(200_000, 50, 100)  # tracing makes millions of short-lived objects
@@ -45,7 +46,7 @@ def pytest_collection_modifyitems(items):
         if "data" in getattr(item, "fixturenames", ()):
             item.add_marker("faithful")
         is_double = "float64" in getattr(getattr(item, "callspec", None), "id", "")
-        if is_double or isinstance(item, pytest.DoctestItem):
+        if is_double or isinstance(item, pytest.DoctestItem) or item.get_closest_marker("thorough"):
             item.add_marker("slow")
 
 

@@ -39,7 +39,7 @@ def test_snippets_run(page, scratch):
 
 
 def example(script):
-    marks = [pytest.mark.heavy] if script.stem == "shortest_tour" else []
+    marks = [pytest.mark.heavy] if script.stem in ("shortest_tour", "barrier_option", "gamma_region") else []
     return pytest.param(script, id=script.name, marks=marks)
 
 

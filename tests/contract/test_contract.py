@@ -148,13 +148,13 @@ def test_traces_inside_shard_map_with_one_key_for_all_devices(subject):
     jax.eval_shape(in_shard_map(subject.run, "x"), philox(0), subject.xs[0])
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_shard_map_equals_jit(subject):
     assert_same(jax.jit(in_shard_map(subject.run, "key"))(philox(0), subject.xs[0]), subject.looped[0])
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("platform", ["gpu", "tpu"])
+@pytest.mark.parametrize("platform", ["gpu", pytest.param("tpu", marks=pytest.mark.thorough)])
 def test_an_accelerators_branch_gives_the_same_answers(subject, platform, trace_for):
     """The cases are too small for block sizes to differ, so even the draws are the same."""
     expected = subject.looped

@@ -35,6 +35,7 @@ def test_draws_and_their_density(key):
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 @pytest.mark.parametrize(("construction", "limit"), [("pca", 1.5 * 0.00021), ("bridge", 1.5 * 0.0015)])
 def test_an_asian_call(key, construction, limit):
     assert asian_call.answer()["value"] == pytest.approx(5.620434, abs=1e-6)

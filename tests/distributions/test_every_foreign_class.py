@@ -41,7 +41,13 @@ def test_every_class_that_jmc_lists_exists_and_is_built():
     assert families._FAMILIES.keys() | families.INVERTIBLE <= CLASSES.keys() - CANNOT_BUILD.keys()
 
 
-@pytest.mark.parametrize("kind", sorted(CLASSES.keys() - CANNOT_BUILD.keys()))
+@pytest.mark.parametrize(
+    "kind",
+    [
+        pytest.param(kind, marks=[pytest.mark.thorough] * (place % 8 != 0))
+        for place, kind in enumerate(sorted(CLASSES.keys() - CANNOT_BUILD.keys()))
+    ],
+)
 def test_what_jmc_believes(kind):
     beliefs = {}
 

@@ -14,7 +14,7 @@ from jmc import distributions as d
 from tests.distributions.foreign_classes import tfd
 
 N, RUNS = 2**14, 16
-slow = pytest.mark.slow
+slow, thorough = pytest.mark.slow, pytest.mark.thorough
 
 
 def mean_of(fn, dist, **options):
@@ -54,17 +54,21 @@ def tanh_normal(scale):
         (lambda x, t: (x > 0.5) + 2 * t, lambda t: d.Beta(1.0, t), 0.1, BETA + 2),
         # The mean of the score is 0 here, by symmetry, though the score is wrong at both ends.
         (above(0), tanh_normal(20.0), 0.0, stats.norm.pdf(0) / 20),
-        pytest.param(above(0), tanh_normal(2.5), 0.0, stats.norm.pdf(0) / 2.5, marks=slow),
-        pytest.param(above(0.01), d.Gamma, 0.01, GAMMA, marks=slow),
-        pytest.param(above(0.01), nd.Gamma, 0.01, GAMMA, marks=slow),
-        pytest.param(above(0.5), lambda t: tfd.Beta(1.0, t), 0.1, BETA, marks=slow),
-        pytest.param(above(0.5), lambda t: d.Dirichlet([t, 0.02, 0.02]), 0.02, DIRICHLET, marks=slow),
-        pytest.param(above(0.5), squashed, 0.0, stats.norm.pdf(0) / 30, marks=slow),
+        pytest.param(above(0), tanh_normal(2.5), 0.0, stats.norm.pdf(0) / 2.5, marks=thorough),
+        pytest.param(above(0.01), d.Gamma, 0.01, GAMMA, marks=thorough),
+        pytest.param(above(0.01), nd.Gamma, 0.01, GAMMA, marks=thorough),
+        pytest.param(above(0.5), lambda t: tfd.Beta(1.0, t), 0.1, BETA, marks=thorough),
+        pytest.param(above(0.5), lambda t: d.Dirichlet([t, 0.02, 0.02]), 0.02, DIRICHLET, marks=thorough),
+        pytest.param(above(0.5), squashed, 0.0, stats.norm.pdf(0) / 30, marks=thorough),
         pytest.param(
-            above(0.5), lambda t: tfd.RelaxedBernoulli(0.05, t), 1.0, slope_of(expit, 1.0), marks=slow
+            above(0.5), lambda t: tfd.RelaxedBernoulli(0.05, t), 1.0, slope_of(expit, 1.0), marks=thorough
         ),
         pytest.param(
-            above(0.5), lambda t: d.Mixture([1, 1], [d.Beta(1.0, t), d.Normal()]), 0.1, BETA / 2, marks=slow
+            above(0.5),
+            lambda t: d.Mixture([1, 1], [d.Beta(1.0, t), d.Normal()]),
+            0.1,
+            BETA / 2,
+            marks=thorough,
         ),
     ],
 )
