@@ -13,7 +13,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from benchmarks.accelerators import compilers
 from benchmarks.accelerators.programs import Program
 
-GIVE_UP_SECONDS = {"float32": 240, "float64": 900}
+GIVE_UP_SECONDS = {"float32": 600, "float64": 900}
 
 
 def compile_case(case, platform: str, devices: list, dump: str) -> dict:

@@ -12,6 +12,7 @@ from jmc.backend.hardware import block_elements, equal_share, even, narrowest_in
 from jmc.backend.indexing import (
     IN_RANGE,
     accumulate,
+    as_rows,
     entries,
     fixed_point_sums,
     largest,

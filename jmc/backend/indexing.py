@@ -13,6 +13,8 @@ from jmc.backend.hardware import narrowest_index, on_cpu, on_tpu
 
 # Indexing options that spare a check of every index.
 IN_RANGE: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+# A row of so many numbers fills the vector registers of a TPU twice.
+LONG_ROW = 256
 
 
 def look_up(table: Array, index: Array) -> Array:
@@ -156,3 +158,13 @@ def map_where(fn: Callable[..., Array], is_needed: Array, *rows: Array) -> Array
         return by_row(*(jax.lax.collapse(x, 0, 2) for x in full)).reshape(full[0].shape), True
 
     return cast(Array, by_row(*jax.lax.stop_gradient((is_needed, *rows))))
+
+
+def as_rows(first: Array, second: Array, count: int) -> Array:
+    """Two equal vectors of random words as `count` rows, in the order that the hardware moves least.
+
+    A CPU would copy them twice more to join them end to end, and a TPU is slow to split long rows.
+    """
+    if on_cpu() or 2 * len(first) // count < LONG_ROW:
+        return jnp.stack([first.reshape(count, -1), second.reshape(count, -1)], axis=1).reshape(count, -1)
+    return jnp.concatenate([first, second]).reshape(count, -1)

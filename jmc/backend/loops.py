@@ -40,6 +40,7 @@ def while_loop(goes_on: Callable[[T], Any], body: Callable[[T], T], carry: T, tu
     if tracks_variation():
         body = jax.jit(body)
         carry = _settled(lambda carry: varying_with(body(carry), goes_on(carry)), carry)
+        body = _keeping_variation(body)
     with usually(turns):
         return jax.lax.while_loop(goes_on, body, carry)
 
@@ -112,6 +113,11 @@ def _settled(body: Callable[[T], T], carry: T) -> T:
         if all(map(lambda a, b: a is b, jax.tree.leaves(wider), jax.tree.leaves(carry))):
             return carry
         carry = wider
+
+
+def _keeping_variation(body: Callable[[T], T]) -> Callable[[T], T]:
+    """A part of the carry that varies at the start must go on doing so, even if `body` computes it afresh."""
+    return lambda carry: jax.tree.map(varying_with, body(carry), carry)
 
 
 def _any_row(rows: Any) -> Any:

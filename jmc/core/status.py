@@ -72,7 +72,8 @@ MESSAGES: dict[Status, tuple[str, str]] = {
     ),
     Status.HEAVY_TAILS: (
         "The terms of the estimate look too heavy-tailed for its standard error to hold.",
-        "Use a proposal with heavier tails, such as a Student t or a defensive mixture.",
+        "Use a proposal with heavier tails, such as a Student t or a defensive mixture. With chains, draw "
+        "more, and check that the mean exists.",
     ),
     Status.LOW_ESS: (
         "Too few draws carry the estimate for its standard error to hold.",

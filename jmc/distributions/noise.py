@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from jmc.backend import materialize, materialize_pair
+from jmc.backend import as_rows, materialize, materialize_pair
 
 Shape = tuple[int, ...]
 
@@ -82,9 +82,7 @@ def rows(key: Array, count: int, width: int, dtype: DTypeLike = float) -> Array:
     """A step's words, of shape (count, width). They are paired at any size, as a block has many steps."""
     if not _has_pairs(key, dtype):
         return bits(key, (count, width), dtype)
-    # Each row has words of both kinds. Joined end to end, a CPU would copy them twice more.
-    halves = [words.reshape(count, -1) for words in materialized_pairs(key, count * -(-width // 2), dtype)]
-    return jnp.stack(halves, axis=1).reshape(count, -1)[:, :width]
+    return as_rows(*materialized_pairs(key, count * -(-width // 2), dtype), count)[:, :width]
 
 
 def _has_pairs(key: Array, dtype: DTypeLike) -> bool:

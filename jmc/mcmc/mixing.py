@@ -14,6 +14,8 @@ MAX_RHAT = 1.1
 MIN_ESS = 100
 # An event of probability p has had about p ESS separate visits, and needs this many.
 MIN_VISITS = 8
+# By Cochran's rule, a mean is normal enough from this many effective draws times the squared skewness.
+SKEW_DRAWS = 25
 # From this many chains on, the spread of their means gives the error, whatever the autocorrelation.
 MANY_CHAINS = 16
 # Chains too short for R-hat count as mixed if their first and last draws are less correlated than this.
@@ -58,7 +60,8 @@ def _column_errors(x: Array, num_columns: int) -> tuple[Array, Array, Array]:
     unit = jnp.max(jnp.abs(x))
     is_constant = unit <= CONSTANT_FLOATS * spacing
     x /= jnp.where(is_constant, 1, unit)
-    distances = jnp.abs(x - x.mean())
+    centred = x - x.mean()
+    distances = jnp.abs(centred)
     deviation = jnp.sqrt(jnp.sum(distances**2) / (x.size - 1))
 
     is_long = num_draws >= MIN_DRAWS
@@ -72,7 +75,11 @@ def _column_errors(x: Array, num_columns: int) -> tuple[Array, Array, Array]:
     # For an indicator this is p (1 - p), and for a normal 0.16.
     rarity = (distances.mean() / (2 * deviation)) ** 2
     is_few = ~(deviation**2 >= jnp.maximum(MIN_ESS, MIN_VISITS / rarity) * stderr**2)
-    flags = jnp.where(is_mixed, flag(is_few, Status.LOW_ESS), int(Status.NOT_MIXED))
+    # An indicator's squared skewness is about 1 / rarity. Any more than that comes from a long tail.
+    skewness = jnp.mean(centred**3) / deviation**3
+    is_skewed = deviation**2 < SKEW_DRAWS * (skewness**2 - 1 / rarity) * stderr**2
+    flags = flag(is_few, Status.LOW_ESS) | flag(is_skewed & ~is_few, Status.HEAVY_TAILS)
+    flags = jnp.where(is_mixed, flags, int(Status.NOT_MIXED))
     flags = jnp.where(is_constant, int(Status.NO_VARIATION), jnp.where(jnp.isfinite(unit), flags, 0))
     return jnp.where(is_constant, unit, stderr * unit), deviation * unit, flags
 

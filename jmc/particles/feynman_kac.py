@@ -183,7 +183,7 @@ def run(key: Array, model: FeynmanKac, islands: Islands, num_steps: int) -> tupl
     """`run_particles`, for arguments that have been checked. It must not be differentiated."""
 
     def step(population: Population, t: Array) -> Population:
-        population = _resampled(key_at(key, 2 * t + 1), population, model.resamples(population))
+        population = _resampled(lambda: key_at(key, 2 * t + 1), population, model.resamples(population))
         particles, shared = model.propagate(key_at(key, 2 * t + 2), population)
         population = replace(population, particles=particles, shared=shared)
         return replace(_weighed(population, model.weigh(population)), step=t + 1)
@@ -208,9 +208,9 @@ def run(key: Array, model: FeynmanKac, islands: Islands, num_steps: int) -> tupl
     return replace(last, particles=real[0], log_weights=real[1]), first_of(history)
 
 
-def _resampled(key: Array, population: Population, is_due: ArrayLike) -> Population:
+def _resampled(make_key: Callable[[], Array], population: Population, is_due: ArrayLike) -> Population:
     def resample(old: tuple[PyTree, Array]) -> tuple[PyTree, Array]:
-        ancestors, log_weights = population._islands.resample(key, old[1])
+        ancestors, log_weights = population._islands.resample(make_key(), old[1])
         ancestors = jnp.where(is_due, ancestors, jnp.arange(len(ancestors), dtype=ancestors.dtype))
         return take(old[0], ancestors), jnp.where(is_due, log_weights, old[1])
 

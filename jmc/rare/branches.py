@@ -4,7 +4,7 @@ A score that is the largest of a few margins is taken apart again, so that their
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -78,18 +78,24 @@ def _unfolded(score: Callable[[PyTree], Array], x: PyTree) -> Array:
 
 
 def _fold(name: str, inputs: list[Any], folds: list[_Fold | None], all_vary: bool) -> _Fold | None:
-    """What is known of an operation's result, given the `folds` of its inputs. A clamp has no branches."""
+    """What is known of an operation's result, given the `folds` of its inputs. A clamp adds no branch."""
     if name in _SIGNS and all_vary:
         parts = [_signed_entries(x, fold, _SIGNS[name]) for x, fold in zip(inputs, folds, strict=True)]
         return _Fold(_SIGNS[name], jnp.concatenate(parts))
     first = folds[0]
     if name == "neg" and first is not None:
         return _Fold(-first.sign, first.entries)
-    if name in ("add", "sub") and (folds[0] is None) != (folds[1] is None):
-        signs, place = (1, 1 if name == "add" else -1), int(first is None)
-        fold: Any = folds[place]
+    if len(folds) != 2 or (folds[0] is None) == (folds[1] is None):
+        return None
+    place = int(first is None)
+    fold, other = cast(_Fold, folds[place]), inputs[1 - place]
+    if name in ("max", "min"):
+        clamp = jnp.maximum if _SIGNS[name] == fold.sign else jnp.minimum
+        return _Fold(fold.sign, clamp(fold.entries, fold.sign * other))
+    if name in ("add", "sub"):
+        signs = 1, (1 if name == "add" else -1)
         sign = signs[place] * fold.sign
-        return _Fold(sign, fold.entries + sign * signs[1 - place] * inputs[1 - place])
+        return _Fold(sign, fold.entries + sign * signs[1 - place] * other)
     return None
 
 

@@ -38,6 +38,8 @@ TURN_STEPS, MAX_TURNS = 2, 24
 MAX_PENALTY = 12
 # A branch goes straight to the threshold once it has under this share of the particles that are in the event.
 MIN_BRANCH = 0.02
+# So many particles are enough to measure an acceptance rate.
+MIN_CLIMBING = 16
 # A random walk that leaves more correlation than this, at the most turns, does not mix.
 STUCK_LAG = 0.9
 # Each level is rarer than the last by a fixed factor, so `min_probability` ends a run long before this.
@@ -156,7 +158,9 @@ def subset_simulation(problem: Problem, num_particles: int, min_probability: Arr
         moved, accepted, is_nan = _moved(key, problem, before, now, turns)
         following, counts = now.level.following(moved.scores, is_alive)
 
-        rate = jnp.mean(accepted, where=is_alive, dtype=space.dtype) / (turns * TURN_STEPS)
+        rate = jnp.mean(accepted, where=_sets_the_step(now.level, before, is_alive), dtype=space.dtype) / (
+            turns * TURN_STEPS
+        )
         step_size = now.step_size * jnp.nan_to_num(factor_for_acceptance(rate, GOAL), nan=1)
         passes = [jnp.any(x.scores > following.cut[:, None], axis=0) for x in (before, moved)]
         # A random walk can lag in ways that the score does not show, so more is asked of it.
@@ -221,6 +225,17 @@ def _moved(
 
     first = particles, jnp.zeros(count, jnp.int32), jnp.zeros(count, bool)
     return drive_in_turns(move, first, noise, turns, TURN_STEPS)
+
+
+def _sets_the_step(level: Level, particles: Particles, is_alive: Array) -> Array:
+    """The particles to which the step size is tuned.
+
+    A flat entry keeps particles that accept any step. They must not lengthen those of the other entries.
+    """
+    if len(level.cut) == 1:
+        return is_alive
+    is_climbing = is_alive & jnp.any(particles.scores > level.cut[:, None], axis=0)
+    return jnp.where(jnp.sum(is_climbing) >= MIN_CLIMBING, is_climbing, is_alive)
 
 
 def _correlation(before: Array, after: Array, is_alive: Array) -> Array:

@@ -2,7 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import signal
+from scipy import signal, special
 
 import jmc
 from jmc import Status, mcmc
@@ -35,6 +35,12 @@ def test_many_short_chains_that_have_not_arrived_or_not_moved_far_are_flagged():
     assert (
         judge(autoregression(0.0, 2000, 40) + 3 * (np.arange(2000) % 2)[:, None]).status == Status.NOT_MIXED
     )
+
+
+def test_the_mean_of_a_long_tail_is_flagged_and_that_of_a_short_one_is_not():
+    tails = special.ndtr(autoregression(0.5, 4, 1000))
+    assert judge(tails ** (-1 / 1.2)).status == Status.HEAVY_TAILS
+    assert judge(-np.log(tails)).status == 0
 
 
 def test_too_few_effective_draws_are_flagged():

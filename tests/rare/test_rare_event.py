@@ -148,6 +148,18 @@ def test_each_spelling_of_a_series_system_has_the_same_entries(spelling):
     assert thresholds.shape == (3,)
 
 
+def test_a_floor_under_a_series_system_is_put_under_each_entry():
+    x = jnp.array([0.5, -2.0, 30.0])
+    entries, _ = entries_of(lambda x: -jnp.minimum(jnp.min(-x), 1.0), 0.0, x, jnp.float32)
+    np.testing.assert_array_equal(entries(x), [0.5, -1.0, 30.0])
+
+
+@slow
+def test_an_entry_that_never_changes_does_no_harm(key):
+    estimate = jmc.rare_event(key, lambda x: (x[0] - 5, -1.0), PLANE, threshold=0.0, num_samples=4096)
+    assert_covers(estimate, stats.norm.sf(5))
+
+
 @pytest.mark.parametrize("score", [jnp.min, lambda x: -jnp.max(x), lambda x: jnp.maximum(x[0], 0.0)])
 def test_a_parallel_system_or_a_clamp_is_one_entry(score):
     x = jnp.array([0.5, -2.0, 30.0])
