@@ -50,10 +50,8 @@ def _run(program: Any, inputs: list[Any], given: Sequence[Any]) -> tuple[list[An
 def _variance(equation: Any, inputs: list[Any], known: list[Any], result: Any) -> Any:
     if not is_float(result):
         return 0
-    name, own = (
-        equation.primitive.name,
-        jnp.square(ONE_ROUNDING * float(jnp.finfo(result.dtype).eps) * result),
-    )
+    name, limits = equation.primitive.name, jnp.finfo(result.dtype)  # type: ignore[no-untyped-call]
+    own = jnp.square(ONE_ROUNDING * float(limits.eps) * result)
     if not all(is_float(variable.aval) for variable in equation.invars[name == "select_n" :]):
         return own
     terms = [

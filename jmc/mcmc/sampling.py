@@ -215,7 +215,7 @@ def _record(batch: ChainBatch, keep: Callable[[PyTree], PyTree] | None, run: _Ru
     kept: Kept = batch.each(of_one, run.states, 0)
     if keep is not None:
         kept = kept._replace(position=backend.vmap_in_batches(keep)(kept.position))
-    if kept.statistics is None:
+    if kept.statistics is None or run.divergences is None:
         return run, kept
     divergences = run.counts.times(Status.DIVERGENT)
     statistics = {**kept.statistics, "diverging": jnp.not_equal(divergences, run.divergences)}
