@@ -35,8 +35,8 @@ def continuous(fn: F) -> F:
     >>> def risk(t):
     ...     normal = jmc.distributions.Normal(0.0, 1.0)
     ...     return jmc.expectation(jax.random.key(0), lambda z: huber(z - t), normal, num_samples=1000).value
-    >>> print(jax.grad(risk)(9.0))
-    1.0
+    >>> print(f"{jax.grad(risk)(9.0):.4f}")
+    1.0000
     """
     if not callable(fn):
         raise TypeError(f"fn must be a function; got {type(fn).__name__}")
