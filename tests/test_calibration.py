@@ -37,7 +37,8 @@ def test_rates(trial):
 def test_flagged_runs_do_not_count_towards_the_unflagged_coverage():
     def run(key):  # it covers exactly when it is flagged
         is_flagged = jax.random.bernoulli(key)
-        return jmc.Estimate(jnp.where(is_flagged, 0.0, 9.0), jnp.ones(()), 1, jnp.ones(()), 8 * is_flagged)
+        value, one = jnp.where(is_flagged, 0.0, 9.0), jnp.ones(())
+        return jmc.Estimate(value, one, jnp.int32(1), one, 8 * is_flagged)
 
     found = rates(Trial("misleading", run, 0.0), 50)
     assert found.unflagged_coverage == 0 < found.coverage == found.flagged

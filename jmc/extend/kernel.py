@@ -55,6 +55,7 @@ class Info(NamedTuple):
 
 
 def _metric_times_step_size(scale: Array, metric: Array, step_size: Array) -> Array:
+    """The new scale of a kernel whose steps are `scaled(scale, z)`."""
     return step_size * metric
 
 
