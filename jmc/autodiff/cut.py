@@ -20,7 +20,7 @@ from jmc.autodiff.continuity import Reading
 from jmc.autodiff.facts import Kind, Sources
 from jmc.autodiff.operations import Operation, Value, within
 from jmc.autodiff.rules import zeros_from
-from jmc.backend import programs
+from jmc.backend import loops, programs
 from jmc.core.trees import is_float
 
 # A narrower cut than this is not worth going further from the parameters for.
@@ -202,4 +202,8 @@ def _read(value: Value, state: Mapping[Value, Any]) -> Any:
 
 
 def _bind(operation: Operation, state: Mapping[Value, Any]) -> list[Any]:
-    return programs.bind(operation.equation, [_read(value, state) for value in operation.inputs])
+    inputs = [_read(value, state) for value in operation.inputs]
+    # Inside `shard_map`, draws and steps may vary among devices where the traced example did not.
+    return programs.bind(
+        operation.equation, loops.varying_with(inputs, inputs) if loops.tracks_variation() else inputs
+    )

@@ -86,7 +86,7 @@ def by_differences(
 
     @jax.custom_jvp
     def zeros(values: list[Array], sources: list[Array]) -> Array:
-        return zeros_from((values, sources), shape, output.aval.dtype)
+        return loops.varying_with(zeros_from((values, sources), shape, output.aval.dtype), (values, sources))
 
     def rule(
         primals: tuple[list[Array], list[Array]], tangents: tuple[list[Any], list[Any]]
