@@ -50,9 +50,11 @@ def _run(program: Any, inputs: list[Any], given: Sequence[Any]) -> tuple[list[An
 def _variance(equation: Any, inputs: list[Any], known: list[Any], result: Any) -> Any:
     if not is_float(result):
         return 0
-    name, limits = equation.primitive.name, jnp.finfo(result.dtype)  # type: ignore[no-untyped-call]
+    name = equation.primitive.name
+    limits = jnp.finfo(result.dtype)  # type: ignore[no-untyped-call]
     own = jnp.square(ONE_ROUNDING * float(limits.eps) * result)
-    if not all(is_float(variable.aval) for variable in equation.invars[name == "select_n" :]):
+    operands = equation.invars[1:] if name == "select_n" else equation.invars  # without the selector
+    if not all(is_float(variable.aval) for variable in operands):
         return own
     terms = [
         jnp.zeros_like(x) if variance is None else variance for x, variance in zip(inputs, known, strict=True)

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 
 from jmc.autodiff.primitives import ROOTS, SMOOTH
-from jmc.backend.programs import inner_programs, jaxpr_of
+from jmc.backend.programs import dependent_equations, inner_programs
 from jmc.core.trees import PyTree, is_float
 
 
@@ -16,12 +16,7 @@ def has_thresholds(fn: Callable[[PyTree], PyTree], example: PyTree) -> bool:
 
 
 def _is_smooth(program: Any) -> bool:
-    program = jaxpr_of(program)
-    varying = {id(variable) for variable in program.invars}
-    for equation in program.eqns:
-        if not any(id(variable) in varying for variable in equation.invars):
-            continue
-        varying.update(map(id, equation.outvars))
+    for equation in dependent_equations(program):
         inner = list(inner_programs(equation))
         gives_floats = all(is_float(variable.aval) for variable in equation.outvars)
         is_known = all(map(_is_smooth, inner)) if inner else equation.primitive.name in SMOOTH | ROOTS

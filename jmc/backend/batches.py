@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jmc.backend.hardware import on_cpu_else
-from jmc.backend.programs import inner_programs, jaxpr_of
+from jmc.backend.programs import dependent_equations, inner_programs
 
 # Batches save little unless some array inside a function is this many times larger than its inputs.
 MIN_SAVING = 4
@@ -83,13 +83,8 @@ def map_in_batches(fn: Callable[[Any], Any], inputs: Any, batch_size: int) -> An
 
 def array_sizes(program: Any) -> Iterator[int]:
     """The size of every array that a traced program computes from its inputs, inner programs included."""
-    program = jaxpr_of(program)
-    varying = {id(variable) for variable in program.invars}
-    for equation in program.eqns:
-        if not any(id(variable) in varying for variable in equation.invars):
-            continue
+    for equation in dependent_equations(program):
         for variable in equation.outvars:
-            varying.add(id(variable))
             yield math.prod(getattr(variable.aval, "shape", ()))
         for inner in inner_programs(equation):
             yield from array_sizes(inner)

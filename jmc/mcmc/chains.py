@@ -164,7 +164,7 @@ class Chains(Result):
     def _is_true_constant(self, estimate: Estimate, flags: Array) -> Array:
         """Which entries of a smooth function would be constant anywhere, as a correlation's diagonal is.
 
-        Not so a zero, which may have underflowed; nor any, if a coordinate of the chains may be stuck.
+        A zero does not count, since it may have underflowed. No entry counts if a coordinate may be stuck.
         """
         is_constant = (flags == int(Status.NO_VARIATION)) & (ravel(estimate.value)[0] != 0)
         draws = as_table(self._pooled())

@@ -56,7 +56,8 @@ def flags_of_any(columns: Array, num_chains: int) -> Array:
 def _column_errors(x: Array, num_columns: int) -> tuple[Array, Array, Array]:
     """The standard error, the standard deviation and the flags of one column, of shape (chain, draw)."""
     num_chains, num_draws = x.shape
-    x, spacing = x - x[0, 0], rounding(x[0, 0])
+    spacing = rounding(x[0, 0])
+    x = x - x[0, 0]
     unit = jnp.max(jnp.abs(x))
     is_constant = unit <= CONSTANT_FLOATS * spacing
     x /= jnp.where(is_constant, 1, unit)

@@ -57,13 +57,14 @@ class _Fold(NamedTuple):
 
 
 def _unfolded(score: Callable[[PyTree], Array], x: PyTree) -> Array:
-    """Numbers of which `score(x)` is the largest. If its program does not show any, that is itself."""
+    """Numbers of which `score(x)` is the largest. Without a final max, it is the only one."""
     program = jax.make_jaxpr(score)(x)
     varying = {id(variable) for variable in jaxpr_of(program).invars}
     folds: dict[int, _Fold] = {}
 
     def apply(equation: Any, inputs: list[Any]) -> list[Any]:
-        results, varies = bind(equation, inputs), [id(variable) in varying for variable in equation.invars]
+        results = bind(equation, inputs)
+        varies = [id(variable) in varying for variable in equation.invars]
         if any(varies):
             varying.update(map(id, equation.outvars))
             known = [folds.get(id(variable)) for variable in equation.invars]

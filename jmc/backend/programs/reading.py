@@ -62,6 +62,17 @@ def python_code(setting: Any) -> Any:
     return setting if callable(setting) and not isinstance(setting, type | Mesh) else None
 
 
+def dependent_equations(program: Any) -> list[Any]:
+    """The equations of a program that depend on its inputs, in order. Inner programs are not entered."""
+    program = jaxpr_of(program)
+    varying, found = set(map(id, program.invars)), []
+    for equation in program.eqns:
+        if any(id(variable) in varying for variable in equation.invars):
+            varying.update(map(id, equation.outvars))
+            found.append(equation)
+    return found
+
+
 def is_traced_already(equation: Any) -> bool:
     """Whether the Python callable among an equation's parameters is only the source of its program."""
     return bool(equation.primitive.name == "reduce")
