@@ -11,7 +11,7 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from jmc.autodiff.facts import Kind
-from jmc.autodiff.jumps import Jumps, has_flat_output
+from jmc.autodiff.jumps import Jumps, Steps
 from jmc.autodiff.rules import detached, may_be_differentiated, straight_through
 from jmc.core.arguments import check_callable, check_choice, check_size, require
 from jmc.core.known import is_known, surely
@@ -24,7 +24,7 @@ from jmc.execution.compilation import compiled, sampler
 from jmc.integration import vegas
 from jmc.integration.designs import METHODS
 from jmc.integration.estimator import Estimator, invalid_if
-from jmc.integration.singular_limits import UnseenMass, unseen_mass
+from jmc.integration.singular_limits import MAX_DIMENSION, UnseenMass, unseen_mass
 from jmc.integration.sobol import sobol_words
 from jmc.streaming.blocks import Blocks, block_size, stream
 from jmc.streaming.means import as_table, rounding, shaped_like
@@ -61,7 +61,7 @@ def integrate(
         num_samples: How many evaluations of `fn`.
         method: "iid", "antithetic", "stratified" or "sobol", as for `expectation`; or "vegas", for an
             integrand with peaks. That spends about a quarter of `num_samples`, which must be 1,024 or more,
-            on learning where they are. A few further evaluations beside the limits look for singularities.
+            on learning where they are. The last three methods also probe the limits for singularities.
 
     >>> import jax, jax.numpy as jnp, jmc
     >>> area = jmc.integrate(
@@ -79,7 +79,8 @@ def integrate(
         cube = Uniform(np.zeros(box.low.shape, box.low.dtype), np.ones(box.low.shape, box.low.dtype))
         estimator = Estimator(key, box.integrand, cube, num_samples, method, jumping_fn=box.jumping_integrand)
         estimator.bias_of = None if surely(_has_floats_enough, low, high) else box.quantization_bias
-        estimate = _run(estimator, box)
+        one_cell = jnp.tile(jnp.arange(2, dtype=box.low.dtype), (box.low.size, 1))
+        estimate = _replicated(estimator, box, one_cell) if estimator.is_replicated else estimator.run()
     return invalid_if(~box.is_valid, estimate)
 
 
@@ -90,9 +91,7 @@ def _by_vegas(key: Array, box: "Box", num_samples: int) -> Estimate:
     estimator = Estimator(key, plain, grid, num_left, "sobol", jumping_fn=jumping)
     estimator.is_fitted = True
     estimator.bias_of = lambda draws, values: box.quantization_bias(draws[1], values, draws[0])
-    estimate, num_points = _run(estimator, box), estimator.num_rows * estimator.width
-    unseen, _ = detached(lambda: unseen_mass(box.integrand, grid, num_points, box.spacings()))
-    estimate = _allowing_for(unseen, estimate)
+    estimate, num_points = _replicated(estimator, box, grid.edges), estimator.num_rows * estimator.width
     status = estimate.status | flag(grid.is_pinched, Status.INACCURATE)
     return replace(estimate, num_samples=count_array(num_points + num_spent), status=status)
 
@@ -109,9 +108,14 @@ def _allowing_for(unseen: UnseenMass, estimate: Estimate) -> Estimate:
     return replace(estimate, stderr=restore(stderr), ess=restore(ess), status=status)
 
 
-def _run(estimator: Estimator, box: "Box") -> Estimate:
-    estimator.is_flat = estimator.is_replicated and has_flat_output(box.fn, box.low)
-    return estimator.run()
+def _replicated(estimator: Estimator, box: "Box", edges: Array) -> Estimate:
+    """For a design with replicates, whose points are spread evenly between the `edges` along each axis."""
+    estimator.steps = Steps.of(box.fn, box.low)
+    estimate, num_points = estimator.run(), estimator.num_rows * estimator.width
+    if box.low.size > MAX_DIMENSION:
+        return estimate
+    unseen, _ = detached(lambda: unseen_mass(box.integrand, box.low.shape, edges, num_points, box.spacings()))
+    return _allowing_for(unseen, estimate)
 
 
 def midpoint(fn: Callable[[Array], PyTree], low: Parameter, high: Parameter, *, num_cells: int) -> PyTree:

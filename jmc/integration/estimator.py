@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 
-from jmc.autodiff.jumps import Jumps, has_flat_output
+from jmc.autodiff.jumps import Jumps, Steps
 from jmc.autodiff.rules import detached, may_be_differentiated
 from jmc.backend import avoid_small_matmul_bug, key_at, materialize
 from jmc.core.arguments import check_callable, check_choice
@@ -125,7 +125,7 @@ class Estimator:
         self.bias_of: Callable[[PyTree, Array], Array] | None = None
         if adapter.may_collapse(dist):
             self.bias_of = functools.partial(quantization_bias, fn)
-        self.is_flat = self.is_replicated and has_flat_output(self._everything, self.example)
+        self.steps = Steps.of(self._everything, self.example) if self.is_replicated else Steps()
         # Whether `dist` was fitted to make the values of `fn` nearly equal.
         self.is_fitted = False
         self.max_rows = max(block_size(self._everything, self.example) // self.width, 1)
@@ -200,14 +200,15 @@ class Estimator:
         if parts is None:
             return jnp.asarray(moments.stderr)
         stderr = parts.stderr
+        # These designs can beat the precision of the answer itself.
+        floor = (rounding(moments.mean) + rounding(moments.deviation)) / 2
         if self.is_replicated:
             high, low = (x.reshape(-1, self.width) for x in (parts.means.high, parts.means.low))
             stderr = RunningMoments.of((high - high[:, :1]) + low).stderr
-            if self.is_flat:
+            if any(self.steps):
                 # A step decided within one stratum may fall the same way in every replicate.
-                stderr = jnp.maximum(stderr, moments.unit / moments.weight)
-        # These designs can beat the precision of the answer itself.
-        floor = (rounding(moments.mean) + rounding(moments.deviation)) / 2
+                hides_a_step = self.steps.is_flat | (stderr < floor)
+                stderr = jnp.where(hides_a_step, jnp.maximum(stderr, moments.unit / moments.weight), stderr)
         return jnp.where(summary.average.is_constant, 0.0, jnp.hypot(stderr, floor))
 
     def estimate(self, summary: Summary, num_samples: Array, status: Array, num_rows: int | None) -> Estimate:

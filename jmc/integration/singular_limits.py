@@ -14,7 +14,6 @@ from jax import Array
 
 from jmc.backend import vmap_in_batches
 from jmc.core.trees import PyTree
-from jmc.integration.vegas_grid import Grid
 from jmc.streaming.means import as_table
 
 # The points are taken to reach as near to a limit as leaves this many of them beyond, on average. It was
@@ -28,6 +27,8 @@ RATIO = 4.0
 MAX_POWER = 0.95
 # The faces of the box are probed along at most so many lines each, and fewer if there are many faces.
 MAX_LINES, LINES_IN_ALL = 8, 128
+# Probing takes memory as the square of the dimension, so it stops here.
+MAX_DIMENSION = 1024
 
 
 class UnseenMass(NamedTuple):
@@ -38,7 +39,11 @@ class UnseenMass(NamedTuple):
 
 
 def unseen_mass(
-    integrand: Callable[[Array], PyTree], grid: Grid, num_points: int, spacings: Array
+    integrand: Callable[[Array], PyTree],
+    point_shape: tuple[int, ...],
+    edges: Array,
+    num_points: int,
+    spacings: Array,
 ) -> UnseenMass:
     """The mass beside the faces of the unit cube, beyond what a flat integrand would have there.
 
@@ -46,27 +51,30 @@ def unseen_mass(
 
     Args:
         integrand: A function on the unit cube.
-        grid: The density of the points.
+        point_shape: The shape of its argument.
+        edges: For each coordinate, the edges of cells that hold equal shares of the points.
         num_points: How many points the estimate has.
         spacings: The least step that changes the integrand's argument, with axes (side, coordinate).
     """
-    dimension, dtype = len(grid.edges), grid.edges.dtype
-    stretches = grid.num_cells * jnp.diff(grid.edges)
+    dimension, num_cells, dtype = len(edges), edges.shape[1] - 1, edges.dtype
+    stretches = num_cells * jnp.diff(edges)
     at_faces = jnp.where(np.array([[True], [False]]), stretches[None, :, 0], stretches[None, :, -1])
     reach = jnp.maximum(at_faces * (POINTS_BEYOND / num_points), FLOATS_BEYOND * spacings)
     distances = jnp.minimum(reach[None] * (RATIO ** np.arange(3)).astype(dtype)[:, None, None], 0.5)
     levels = jnp.stack([distances[:, 0], 1 - distances[:, 1]], axis=1)
 
-    # Each line runs along one axis, through the centre of a cell. The cells are spread as the points are.
+    # Each line runs along one axis, through a random place in a cell. The cells are spread as the points are.
     num_lines = 1 if dimension == 1 else min(max(LINES_IN_ALL // (2 * dimension), 1), MAX_LINES)
-    cells = np.random.default_rng(0).integers(grid.num_cells, size=(num_lines, dimension))
+    random = np.random.default_rng(0)
+    cells = random.integers(num_cells, size=(num_lines, dimension))
+    within = random.uniform(0.25, 0.75, cells.shape).astype(dtype)
     axes = np.arange(dimension, dtype=np.int32)[None]
-    centres = (grid.edges[axes, cells] + grid.edges[axes, cells + 1]) / 2
+    centres = (1 - within) * edges[axes, cells] + within * edges[axes, cells + 1]
     is_across = ~np.eye(dimension, dtype=bool)
     areas = jnp.prod(jnp.where(is_across[None], stretches[axes, cells][:, None], 1), axis=2)
 
     def on_line(level: Array, line: Array, axis: Array) -> PyTree:
-        return integrand(jnp.where(axes[0] == axis, level, centres[line]).reshape(grid.shape))
+        return integrand(jnp.where(axes[0] == axis, level, centres[line]).reshape(point_shape))
 
     shape = 3, 2, num_lines, dimension
     _, _, line, axis = np.indices(shape, np.int32).reshape(4, -1)

@@ -71,7 +71,8 @@ class Chains(Result):
             "Check the log-density for overflow, and each block's draws against it.",
         ),
         Status.NOT_MIXED: (
-            "Some trajectories failed, or the energy changed slowly, as happens beside the neck of a funnel.",
+            "The chains have not mixed. With hmc this also means that trajectories failed, or that the "
+            "energy changed slowly, as happens beside the neck of a funnel.",
             "Reparameterise: in a hierarchy, sample z in x = mean + scale z. Or take more steps.",
         ),
         Status.INACCURATE: (

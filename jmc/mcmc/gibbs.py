@@ -119,7 +119,8 @@ def _sweep(logdensity_fn: Callable[[Position], Any], blocks: dict[str, Block]) -
 
     goals: Any = {name: goal for name in blocks if (goal := part(name, {}).goal) is not None}
     supports = {name: support for name in blocks if (support := part(name, {}).support) is not None}
-    return Kernel(start, draw_noise, move, goals or None, support=supports or None)
+    spreads = all(part(name, {}).spreads_starts for name in blocks)
+    return Kernel(start, draw_noise, move, goals or None, support=supports or None, spreads_starts=spreads)
 
 
 def metropolis_block(kernel_fn: Callable[..., Kernel] = random_walk, **options: Any) -> Block:

@@ -64,7 +64,7 @@ def sample(
     Args:
         key: A PRNG key.
         kernel: One of `jmc.mcmc`, or any with BlackJAX's `init` and `step`.
-        initial_position: One start, around which a tuned `hmc`, `mala` or `random_walk` spreads its chains;
+        initial_position: One start, around which most kernels for floats spread their chains;
             one for each chain, along a first axis; or `Chains.state`, to continue those chains with their
             tuning (pass a new key, and `num_warmup=0`).
         num_samples: How many draws to keep from each chain.

@@ -1,7 +1,8 @@
 """Spreading chains that share a start, so that a second mode can show as a disagreement between them.
 
-The target's units are not yet known. So each chain goes out along a ray of its own, in steps that double,
-until the density says that it is far enough. The first chain stays, and the others go in opposite pairs.
+The target's units are not yet known. So rays go out in opposite pairs, in steps that double, until the
+density says that they are far enough. The first chain stays. The others start at the ends of the pairs along
+which the density falls most slowly, since that is how it falls towards another mode.
 """
 
 import functools
@@ -25,12 +26,15 @@ OCTAVES = 24
 MAX_DROP = 100.0
 # A heavy tail is slow to fall so far. So a ray also ends a few doublings after it has fallen by a little.
 SMALL_DROP, MAX_DOUBLINGS = 2.0, 3
+# A few chains choose among so many pairs of rays.
+MIN_PAIRS = 32
 
 
 class _Ray(NamedTuple):
-    """How far one chain has gone, the highest log-density on its way, and the doublings that are left."""
+    """How far a ray has gone, the log-density there and the highest on its way, and the doublings left."""
 
     distance: Array
+    height: Array
     peak: Array
     doublings: Array
 
@@ -40,8 +44,9 @@ def spread(key: Array, kernel: Kernel, position: PyTree, num_chains: int) -> PyT
     position = kernel.start(position).position  # with the kernel's own types
     coordinates = Coordinates.of(kernel.support, position)
     origin = coordinates.free(position)
-    directions = normal(key, (num_chains // 2, origin.size), origin.dtype) / np.sqrt(origin.size).item()
-    directions = jnp.stack([directions, -directions], 1).reshape(-1, origin.size)[: num_chains - 1]
+    directions = normal(key, (max(num_chains // 2, MIN_PAIRS), origin.size), origin.dtype)
+    directions /= np.sqrt(origin.size).item()
+    directions = jnp.stack([directions, -directions], 1).reshape(-1, origin.size)
 
     def height(x: Array) -> Array:
         return coordinates.logdensity(lambda natural: kernel.start(natural).logdensity, x)
@@ -52,18 +57,31 @@ def spread(key: Array, kernel: Kernel, position: PyTree, num_chains: int) -> PyT
         here = height(origin + distance * direction).astype(ray.peak.dtype)
         is_allowed = jnp.isfinite(here) & (here > ray.peak - MAX_DROP)
         doublings = jnp.where(is_allowed, ray.doublings - (here < ray.peak - SMALL_DROP), 0)
-        return _Ray(jnp.where(is_allowed, distance, ray.distance), jnp.fmax(ray.peak, here), doublings)
+        reached = select(is_allowed, (distance, here), (ray.distance, ray.height))
+        return _Ray(*reached, jnp.fmax(ray.peak, here), doublings)
 
-    zeros = jnp.zeros(num_chains - 1, origin.dtype)
+    zeros = jnp.zeros(len(directions), origin.dtype)
     rays, _ = loops.scan(
         lambda rays, distance: (
             vmap_in_batches(functools.partial(advance, distance))(rays, directions),
             None,
         ),
-        _Ray(zeros, zeros - jnp.inf, jnp.full(zeros.shape, MAX_DOUBLINGS, jnp.int32)),
+        _Ray(zeros, zeros - jnp.inf, zeros - jnp.inf, jnp.full(zeros.shape, MAX_DOUBLINGS, jnp.int32)),
         jnp.asarray([0, *2.0 ** np.arange(-OCTAVES, OCTAVES)], origin.dtype),
     )
-    steps = jnp.pad(rays.distance[:, None] * directions, ((1, 0), (0, 0)))
-    return jax.vmap(lambda step: select(jnp.any(step != 0), coordinates.natural(origin + step), position))(
-        steps
-    )
+    steps = rays.distance[:, None] * directions
+    steps = jnp.pad(steps[_widest_first(steps, rays)[: num_chains - 1]], ((1, 0), (0, 0)))
+
+    def moved(step: Array) -> PyTree:
+        return select(jnp.any(step != 0), coordinates.natural(origin + step), position)
+
+    return jax.vmap(moved)(steps)
+
+
+def _widest_first(steps: Array, rays: _Ray) -> Array:
+    """The rays in pairs, by the variance of the normal whose density would fall as theirs has."""
+    variances = jnp.sum(steps**2, axis=1) / (rays.peak - rays.height + SMALL_DROP)
+    variances = jnp.nan_to_num(variances).reshape(-1, 2)
+    pairs = jnp.argsort(-jnp.max(variances, axis=1))
+    wider = 2 * pairs + (variances[pairs, 1] > variances[pairs, 0])
+    return jnp.stack([wider, wider ^ 1], axis=1).ravel()

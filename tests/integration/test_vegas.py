@@ -112,6 +112,6 @@ def test_the_unseen_mass_is_that_beside_each_face():
         return jnp.array([u[0] ** -0.5, 3 * (1 - u[1]) ** -0.5, jnp.exp(u[0]), 1 / u[1]])
 
     grid = Grid.even(jnp.zeros(2), 1000)
-    unseen = jax.jit(lambda: unseen_mass(fn, grid, 20_000, jnp.zeros((2, 2))))()
+    unseen = jax.jit(lambda: unseen_mass(fn, (2,), grid.edges, 20_000, jnp.zeros((2, 2))))()
     np.testing.assert_allclose(unseen.total[:3], [0.01, 0.03, 0], rtol=0.01, atol=1e-5)
     assert (unseen.diverging > 0).tolist() == [False, False, False, True]
