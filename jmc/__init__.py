@@ -3,7 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING
 
-from jmc import diagnostics, distributions, extend, lcg, mcmc, moves, schedules, supports, transforms
+from jmc import diagnostics, distributions, extend, ising, lcg, mcmc, moves, schedules, supports, transforms
 from jmc.annealing.results import Optimum
 from jmc.annealing.simulated_annealing import anneal
 from jmc.annealing.variable_selection import select_variables
@@ -83,6 +83,7 @@ __all__ = [
     "importance_expectation",
     "importance_sample",
     "integrate",
+    "ising",
     "laplace_proposal",
     "lcg",
     "load",

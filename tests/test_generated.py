@@ -37,6 +37,7 @@ PROGRAMS = [
     ("smc: products", 0),
     ("rare_event: series systems", 0),
     ("anneal: tours", 4),
+    ("ising.sample: small models", 0),
     ("jax.grad: t in the function", 3),
     ("jax.grad: t in the function", 9),
     fault("random_walk: mixtures", 0, "a far mode that lies in the way of no start is missed"),

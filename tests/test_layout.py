@@ -23,7 +23,7 @@ LAYERS = [
     {"distributions", "diagnostics", "transforms", "lcg", "schedules", "supports"},
     {"extend"},
     {"exact", "integration", "importance", "mcmc", "roots", "annealing", "moves", "significance"},
-    {"tempering", "rare"},
+    {"tempering", "rare", "ising", "filtering"},
     {"problems"},
     {"experiments", "plot", "__main__"},
 ]

@@ -208,6 +208,42 @@ add("anneal, gaussian", rastrigin, 10_000, goals=NO_WAITS, is_headline=True)
 add("anneal, two_opt", tour, 10_000, inputs=((52, 52),), goals=NO_WAITS, is_headline=True)
 add("anneal, two_opt, 280 cities", tour, 10_000, inputs=((280, 280),), goals=NO_WAITS)
 add("anneal, two_opt by energy", lambda *a: tour(*a, False), 10_000, inputs=((52, 52),), goals=NO_WAITS)
+
+
+def assignment(key, flows, distances):
+    def cost(order):
+        return jnp.sum(flows * distances[order][:, order])
+
+    move = moves.swap(flows, distances)
+    return jmc.anneal(key, cost, move, np.arange(len(flows)), num_steps=10_000, num_runs=RUNS)
+
+
+def lattice(side):
+    nodes = np.arange(side**2).reshape(side, side)
+    edges = np.concatenate([np.stack([nodes, np.roll(nodes, 1, axis)], -1).reshape(-1, 2) for axis in (0, 1)])
+    return jmc.ising.Model(np.random.default_rng(0).choice([-1, 1], len(edges)), edges=edges)
+
+
+def hubs():
+    ends = (2000 * np.random.default_rng(0).random((10_000, 2)) ** np.array([1, 3])).astype(int)
+    return jmc.ising.Model(1, edges=ends)
+
+
+def spins(model_fn):
+    return lambda key, *arrays, **mesh: jmc.ising.anneal(key, model_fn(*arrays), num_runs=RUNS, **mesh)
+
+
+add("anneal, swap", assignment, 10_000, inputs=((30, 30), (30, 30)), goals=NO_WAITS)
+add("ising.anneal, lattice", spins(lambda: lattice(64)), 1000, goals=NO_WAITS)
+add("ising.anneal, unequal degrees", spins(hubs), 1000, goals=NO_WAITS)
+add("ising.anneal, dense", spins(jmc.ising.Model), 1000, inputs=((1000, 1000),), goals=NO_WAITS)
+add("ising.anneal, 4 chips", spins(lambda: lattice(64)), 1000, chips=4, goals={"exchanged": 0})
+add(
+    "ising.sample",
+    lambda key: jmc.ising.sample(key, lattice(16), 2.0, num_particles=2**14).log_evidence,
+    1024,
+    goals=NO_WAITS,
+)
 add(
     "select_variables",
     lambda key, X, y: jmc.select_variables(key, X, y, num_runs=RUNS),

@@ -57,12 +57,16 @@ class Optimum(Result):
     reported = ("position", "energy", "acceptance_rate")
     _messages: ClassVar = {
         Status.NOT_CONVERGED: (
-            "The search never left its start: every move was refused, or changed nothing.",
-            "Raise the temperature, or check the move. If the start is known to be the best, ignore this.",
+            "The search never left its start, as every move was refused or changed nothing. Or, for spins, "
+            "the last descent did not reach a local minimum.",
+            "Raise the temperature, or check the move; if the start is known to be the best, ignore this. "
+            "For spins, raise num_sweeps.",
         ),
         Status.INACCURATE: (
-            "The rise that the move returned is not the change in energy; or a selection fits y exactly.",
-            "Correct the move, or return only the position. In select_variables, drop what gives y away.",
+            "The rise that the move returned is not the change in energy; or a selection fits y exactly; "
+            "or the energy of a spin model with integer weights had to be rounded.",
+            "Correct the move, or return only the position. In select_variables, drop what gives y away. For "
+            "spins, enable float64, or compute the energy of `position` with NumPy.",
         ),
     }
 

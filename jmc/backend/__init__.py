@@ -3,12 +3,28 @@
 Each function has the meaning of a line or two of plain JAX. No method asks what it is running on.
 """
 
-from jmc.backend.batches import in_any_run, map_in_batches, vmap_in_batches
+from jmc.backend.batches import in_any_run, map_in_batches, vmap_in_batches, with_more_runs_under_vmap
 from jmc.backend.devices import AXIS, compiling_for, flat_mesh, is_staging
 from jmc.backend.effort import compiler_options, seconds_on_a_core
 from jmc.backend.float64 import inverse, require_bit_patterns, with_fft
-from jmc.backend.fusion import key_at, materialize, materialize_pair, rarely, repeat, steps_to_unroll
-from jmc.backend.hardware import block_elements, equal_share, even, narrowest_index, on_cpu_else, traits
+from jmc.backend.fusion import (
+    key_at,
+    materialize,
+    materialize_pair,
+    rarely,
+    repeat,
+    repeat_until,
+    steps_to_unroll,
+)
+from jmc.backend.hardware import (
+    block_elements,
+    equal_share,
+    even,
+    narrowest_index,
+    narrowest_signed,
+    on_cpu_else,
+    traits,
+)
 from jmc.backend.indexing import (
     IN_RANGE,
     accumulate,
@@ -24,7 +40,7 @@ from jmc.backend.indexing import (
     written_at,
 )
 from jmc.backend.iteration import iterate
-from jmc.backend.reductions import sums
+from jmc.backend.reductions import short_sum, sum_over_rows, sums, whole_chunks
 from jmc.backend.short_sums import unroll_short_sums
 from jmc.backend.versions import (
     avoid_small_matmul_bug,

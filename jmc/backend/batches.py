@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jmc.backend import loops
 from jmc.backend.hardware import on_cpu_else
 from jmc.backend.programs import dependent_equations, inner_programs
 
@@ -79,6 +80,29 @@ def map_in_batches(fn: Callable[[Any], Any], inputs: Any, batch_size: int) -> An
 
     outputs = jax.lax.map(jax.vmap(fn), jax.tree.map(split, inputs))
     return jax.tree.map(lambda leaf: leaf.reshape(padded, *leaf.shape[2:])[:count], outputs)
+
+
+def with_more_runs_under_vmap(fn: Callable[[Array, Any], Any]) -> Callable[[Array, Any], Any]:
+    """`fn(runs, shared)`, where `runs` and every result have a first axis of runs.
+
+    `vmap` would put its own axis outside `fn`'s, which then may be too short to vectorise. So where it maps
+    only `runs`, the two axes are merged.
+    """
+    if loops.tracks_variation():
+        return fn
+    wrapped = jax.custom_batching.custom_vmap(fn)
+
+    @wrapped.def_vmap
+    def batched(count: int, is_batched: list[Any], runs: Array, shared: Any) -> tuple[Any, Any]:
+        if any(jax.tree.leaves(is_batched[1])):
+            axes = jax.tree.map(lambda has_axis: 0 if has_axis else None, tuple(is_batched))
+            results = jax.vmap(fn, axes)(runs, shared)
+        else:
+            merged = wrapped(runs.reshape(-1, *runs.shape[2:]), shared)
+            results = jax.tree.map(lambda leaf: leaf.reshape(*runs.shape[:2], *leaf.shape[1:]), merged)
+        return results, jax.tree.map(lambda _: True, results)
+
+    return wrapped
 
 
 def array_sizes(program: Any) -> Iterator[int]:

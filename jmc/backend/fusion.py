@@ -82,6 +82,20 @@ def repeat(first: ArrayLike, end: ArrayLike, body: Callable[[Array, T], T], carr
     return loops.fori_loop(0, max_turns + -max_turns % unroll, turn, carry, unroll=unroll)
 
 
+def repeat_until(is_done: Callable[[T], Array], body: Callable[[T], T], carry: T, max_turns: int) -> T:
+    """Apply `body` at most `max_turns` times. It must change nothing once the carry `is_done`.
+
+    A GPU would wait for the host at every turn, so it takes them all.
+    """
+    if not (on_cpu() or on_tpu()):
+        return loops.fori_loop(0, max_turns, lambda _, carry: body(carry), carry)
+
+    def goes_on(both: tuple[Array, T]) -> Array:
+        return (both[0] < max_turns) & ~is_done(both[1])
+
+    return loops.while_loop(goes_on, lambda both: (both[0] + 1, body(both[1])), (jnp.int32(0), carry), 8)[1]
+
+
 def steps_to_unroll(step: Callable[..., Any], *example: Any) -> int:
     """How many turns of a loop over `step` to write out as one.
 

@@ -38,6 +38,12 @@ def narrowest_index(count: int) -> Any:
     return np.int32 if on_tpu() else np.min_scalar_type(count - 1)
 
 
+def narrowest_signed(largest: float) -> Any:
+    """The type in which to sum whole numbers whose sizes stay below `largest`, which is at most 2^24."""
+    narrow = () if on_tpu() else (np.int8, np.int16)
+    return next((dtype for dtype in narrow if largest <= np.iinfo(dtype).max), np.float32)
+
+
 def even(size: int) -> int:
     """`size`, rounded up to divide among a CPU's threads, or into the tiles of an accelerator.
 

@@ -19,11 +19,11 @@ def as_schedule(name: str, given: Any) -> Callable[[Any], Array]:
     return lambda step: jnp.asarray(given, float)
 
 
-def check_steps(num_steps: int, trace_every: int | None) -> int:
+def check_steps(num_steps: int, trace_every: int | None, name: str = "num_steps") -> int:
     """Return `num_steps` as an integer that a 32-bit counter can reach, and that holds a record."""
-    num_steps = check_size("num_steps", num_steps)
+    num_steps = check_size(name, num_steps)
     if num_steps > 10**9:
-        raise ValueError(f"num_steps must be at most 10^9; got {num_steps}. Share the work among more runs")
+        raise ValueError(f"{name} must be at most 10^9; got {num_steps}. Share the work among more runs")
     if trace_every is not None and check_size("trace_every", trace_every) > num_steps:
-        raise ValueError(f"trace_every must not exceed num_steps, {num_steps}; got {trace_every}")
+        raise ValueError(f"trace_every must not exceed {name}, {num_steps}; got {trace_every}")
     return num_steps

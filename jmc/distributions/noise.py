@@ -8,7 +8,7 @@ Each function takes a key, a shape and a dtype, by default the precision in forc
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -83,6 +83,35 @@ def rows(key: Array, count: int, width: int, dtype: DTypeLike = float) -> Array:
     if not _has_pairs(key, dtype):
         return bits(key, (count, width), dtype)
     return as_rows(*materialized_pairs(key, count * -(-width // 2), dtype), count)[:, :width]
+
+
+def from_short_uniforms(
+    fn: Callable[[Array], Array], keys: Array, count: int, dtype: DTypeLike = float
+) -> Array:
+    """An elementwise `fn` of uniforms on (0, 1) that take only 16 bits each, with the axes (`count`, key).
+
+    Those of one key share their finer bits. So each is exactly uniform, however far into a tail, and the
+    chance of an event of two differs from that of independent ones by at most 2^-34.
+    """
+    num_blocks = -(-count // 4)
+
+    def block(index: Array) -> tuple[Array, Array]:
+        keys_at = jax.vmap(jax.random.fold_in, (0, None))(keys, index)
+        if not _has_pairs(keys[0], jnp.float32):
+            return jax.vmap(lambda key: bit_pairs(key, (), jnp.float32))(keys_at)
+        words = jax.random.key_data(keys_at)
+        return words[:, 0], words[:, 1]
+
+    first, second = materialize_pair(lambda: jax.vmap(block)(jnp.arange(num_blocks + 1, dtype=jnp.uint32)))
+    quarter = np.arange(4, dtype=np.uint32)[:, None, None]
+
+    def in_quarters() -> Array:
+        cells = jnp.where(quarter < 2, first[None, :-1], second[None, :-1]) >> 16 * (quarter % 2) & 0xFFFF
+        fractions = uniform_from(first[None, -1:]).astype(dtype)
+        return fn((cells.astype(jnp.int32).astype(dtype) + fractions) * 2.0**-16)
+
+    # A CPU would not vectorise `fn` in a loop that also rearranges the quarters.
+    return jax.lax.collapse(materialize(in_quarters), 0, 2)[:count]
 
 
 def _has_pairs(key: Array, dtype: DTypeLike) -> bool:

@@ -133,3 +133,36 @@ def fitting_batch_size(fn: Callable[..., Any], *example: PyTree) -> int:
     """How many calls like `fn(*example)` to vectorise, so that the largest array suits the backend."""
     largest = max(array_sizes(jax.make_jaxpr(lambda *args: fn(*args))(*example)), default=1)
     return max(1, backend.block_elements() // max(largest, 1))
+
+
+def side_by_side(
+    fn: Callable[[Array, PyTree], T], keys: Array, shared: PyTree, *, batch_size: int, mesh: Mesh | None
+) -> T:
+    """`fn(keys, shared)`, for an `fn` that vectorises its own runs, one for each key. It has no derivative.
+
+    It is given at most `batch_size` keys at a time, and its results have a first axis of runs. A `vmap` over
+    the keys alone just gives it more runs.
+    """
+
+    def in_batches(keys: Array, shared: PyTree) -> T:
+        num_batches = -(-len(keys) // batch_size)
+        if num_batches == 1:
+            return fn(keys, shared)
+        batches = jax.lax.map(
+            lambda keys: fn(keys, shared), _padded(keys, num_batches).reshape(num_batches, -1)
+        )
+        return cast(T, jax.tree.map(lambda leaf: jax.lax.collapse(leaf, 0, 2)[: len(keys)], batches))
+
+    run = backend.with_more_runs_under_vmap(in_batches)
+    if mesh is None:
+        return cast(T, run(keys, shared))
+    devices, split = backend.flat_mesh(mesh), PartitionSpec(backend.AXIS)
+    run = jax.shard_map(
+        run, mesh=devices, in_specs=(split, PartitionSpec()), out_specs=split, check_vma=False
+    )
+    return cast(T, jax.tree.map(lambda leaf: leaf[: len(keys)], run(_padded(keys, devices.size), shared)))
+
+
+def _padded(keys: Array, divisor: int) -> Array:
+    """The keys, with repeats until their number is a multiple of `divisor`."""
+    return keys[jnp.arange(len(keys) + -len(keys) % divisor) % len(keys)]

@@ -179,8 +179,8 @@ def _complete(
         slots = resuming.slots_for(plan, folder, store.manifest, display.say)
         runner.check_space(plan, folder, slots)
         stack.enter_context(store)
-        speed = _add_runs(plan, store, slots)
-        summaries = summarize(plan, folder)
+        speed, seconds_per_run = _add_runs(plan, store, slots)
+        summaries = summarize(plan, folder, seconds_per_run)
         with store.writing(folder / "summary.csv") as file:
             file.write(as_csv(summaries))
         if show:
@@ -190,8 +190,8 @@ def _complete(
         return Outcome(summaries, speed, figures.save(plan, store, summaries) if plot else [])
 
 
-def _add_runs(plan: Plan, store: Store, slots: list[int]) -> float | None:
-    """Returns how many were done in a second, if any were missing."""
+def _add_runs(plan: Plan, store: Store, slots: list[int]) -> tuple[float | None, dict[int, float]]:
+    """Returns how many were done in a second, if any were missing; and what `runner.lead` does."""
     name, total, old = plan.config.problem, plan.runs * len(slots), store.manifest
     if done := sum(count_stored(store.folder, slot) for slot in slots):
         display.say(f"{name}: {done:,} of {total:,} runs are already stored.")
@@ -202,13 +202,13 @@ def _add_runs(plan: Plan, store: Store, slots: list[int]) -> float | None:
         ]
         if layout != [old["config"]["runs"], *([point["swept"], point["folder"]] for point in old["points"])]:
             runner.describe(plan, store, slots)
-        return None
+        return None, {}
     if old and done and provenance.environment(plan.batch_size) not in old["environments"]:
         display.say("The versions, devices or batch size have changed, and with them the rounding may.")
     state = progress.Progress(name, done, total, plan.seconds_per_run)
     with progress.showing(state, plan.points[0].program.is_compiled):
-        runner.lead(plan, store, slots, state)
-    return (total - done) / max(state.seconds, 1e-9)
+        seconds_per_run = runner.lead(plan, store, slots, state)
+    return (total - done) / max(state.seconds, 1e-9), seconds_per_run
 
 
 def _cpu_devices_on_record(out: pathlib.Path | None) -> int | None:

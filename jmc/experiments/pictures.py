@@ -14,7 +14,7 @@ from jmc.distributions import Exponential, Normal, Uniform
 from jmc.exact.regions import normal_tail_sample
 from jmc.importance.importance_sampling import importance_sample
 from jmc.integration.sequential import running_expectation
-from jmc.problems import inference, modes, posteriors, regression, tours
+from jmc.problems import assignments, inference, modes, posteriors, regression, spins, tours
 from jmc.problems.problem import Values
 from jmc.tempering.smc import smc
 
@@ -93,6 +93,19 @@ def _shortest_tour(key: Array, params: Values, stored: Values, known: Values) ->
         yield "tour", functools.partial(plot.tour, places, stored["position"][np.nanargmin(lengths)])
 
 
+def _search_pictures(
+    search: Callable[..., Any], output: str, key: Array, params: Values, stored: Values, known: Values
+) -> Iterator[Picture]:
+    def draw(ax: Any) -> None:
+        values = stored[output][np.isfinite(stored[output])]
+        ax.ecdf(values, complementary=output == "cut")
+        ax.set(xlabel=output, ylabel="share of runs at least as good", yscale="log")
+
+    yield _annealing_path(search, key, params, known)
+    if np.isfinite(stored[output]).any():
+        yield "runs_as_good", draw
+
+
 def _three_modes(key: Array, params: Values, stored: Values, known: Values) -> Iterator[Picture]:
     sample = smc(key, *modes.mixture(params["dimension"]), num_particles=params["num_particles"])
     yield "particles", functools.partial(plot.particles, sample)
@@ -106,12 +119,15 @@ def _egg_box(key: Array, params: Values, stored: Values, known: Values) -> Itera
 
 # Each takes a key, all parameters, the point's stored outputs and its known answers.
 PICTURES: dict[str, Callable[[Array, Values, Values, Values], Iterator[Picture]]] = {
+    "assignment": functools.partial(_search_pictures, assignments.search, "energy"),
     "darts": _darts,
     "egg_box": _egg_box,
     "eight_schools": _eight_schools,
+    "max_cut": functools.partial(_search_pictures, spins.search_cuts, "cut"),
     "normal_tail": _normal_tail,
     "normal_tail_draws": _normal_tail_draws,
     "poisson_test": _poisson_test,
+    "qubo": functools.partial(_search_pictures, spins.search_bits, "energy"),
     "shortest_tour": _shortest_tour,
     "t_quantile": _t_quantile,
     "three_modes": _three_modes,

@@ -119,7 +119,7 @@ class Plan:
         """The function's program with other parameters as its arguments; None if it cannot be traced so."""
         try:
             with self.sources.blame(self.config.problem):
-                return Program(self.problem.run, self.config, static, floats)
+                return Program(self.problem, self.config, static, floats)
         except InputError:
             return None
 
@@ -181,7 +181,7 @@ class Plan:
             with self.sources.blame(context):
                 if repr(static) not in programs:
                     with self.sources.watching():
-                        programs[repr(static)] = Program(self.problem.run, config, static, floats)
+                        programs[repr(static)] = Program(self.problem, config, static, floats)
                 program = programs[repr(static)]
                 known = self._answers({**self.defaults, **params}, program.shapes)
             points.append(SweepPoint(swept, params, floats, program, known, context))

@@ -23,7 +23,7 @@ BATCH_BYTES, BATCH_SECONDS = 2**25, 120
 
 
 class Program:
-    """`run` with its static parameters fixed. Building one traces it, which finds most faults.
+    """A problem with its static parameters fixed. Building one traces it, which finds most faults.
 
     Attributes:
         shapes: The shape and type of each output of one run, in the order that the run gives them.
@@ -31,7 +31,11 @@ class Program:
     """
 
     def __init__(
-        self, run: Callable[..., Any], config: Config, static: Mapping[str, Any], floats: Mapping[str, float]
+        self,
+        problem: problems.Problem,
+        config: Config,
+        static: Mapping[str, Any],
+        floats: Mapping[str, float],
     ) -> None:
         self._config, self._floats = config, dict(floats)
         self._compiled: Any = None
@@ -41,7 +45,7 @@ class Program:
         def one_run(key: Array, floats: dict[str, Array]) -> dict[str, Array]:
             # No built-in problem differentiates an estimate, and tracing the rules for that takes time.
             with expecting_derivatives(config.problem not in problems.names()):
-                outputs = outputs_of(run(key, **static, **floats))
+                outputs = outputs_of(problem.run(key, **static, **floats))
             self.shapes = {name: jax.ShapeDtypeStruct(x.shape, x.dtype) for name, x in outputs.items()}
             return outputs
 
@@ -49,7 +53,7 @@ class Program:
         self._key_data = np.asarray(jax.random.key_data(root_key(config)))
 
         def measure(key: Array, floats: dict[str, Array]) -> None:
-            self.width = fitting_batch_size(self._run, key, floats)
+            self.width = problem.vectorized_runs or fitting_batch_size(self._run, key, floats)
             self._trace = self._run.trace(key, floats).jaxpr
 
         # Among the devices, as it will run: JAX would trace it again for another mesh.

@@ -1,7 +1,9 @@
 """Doing the runs that a folder lacks."""
 
+import collections
 import pathlib
 import shutil
+import time
 from collections.abc import Iterator
 from typing import Any
 
@@ -48,8 +50,9 @@ def describe(plan: Plan, store: Store, slots: list[int]) -> None:
     store.describe(experiment, provenance.environment(plan.batch_size), occasion)
 
 
-def lead(plan: Plan, store: Store, slots: list[int], progress: Progress) -> None:
-    """Do and store every missing batch."""
+def lead(plan: Plan, store: Store, slots: list[int], progress: Progress) -> dict[int, float]:
+    """Do and store every missing batch. Returns the seconds for each run of the points that had any."""
+    seconds, counts = collections.defaultdict[int, float](float), collections.Counter[int]()
     by_program: dict[Any, list[int]] = {}
     for index, point in enumerate(plan.points):
         by_program.setdefault(point.program, []).append(index)
@@ -61,12 +64,16 @@ def lead(plan: Plan, store: Store, slots: list[int], progress: Progress) -> None
                 plan.compile(point)
                 with progress.batch(count):
                     hosts.broadcast(index, first)
+                    began = time.perf_counter()
                     outputs = program(first, point.floats)
+                    seconds[index] += time.perf_counter() - began
+                    counts[index] += count
                     if not is_described:  # only now, so that a run that cannot start claims no folder
                         describe(plan, store, slots)
                         is_described = True
                     store.add_batch(slot, first, {name: array[:count] for name, array in outputs.items()})
         program.release()
+    return {index: seconds[index] / count for index, count in counts.items()}
 
 
 def follow(plan: Plan) -> Exit:

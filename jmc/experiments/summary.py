@@ -3,6 +3,7 @@
 import collections
 import csv
 import dataclasses
+import inspect
 import io
 import json
 import math
@@ -96,13 +97,18 @@ class Statistics:
             yield f"{name}[{','.join(map(str, index))}]" if index else name, row
 
 
-def summarize(plan: Plan, folder: pathlib.Path) -> list[Summary]:
-    """The summary of each point of a finished experiment."""
+def summarize(plan: Plan, folder: pathlib.Path, seconds_per_run: Mapping[int, float]) -> list[Summary]:
+    """The summary of each point of a finished experiment, given the speed of those that have just run."""
     manifest = read_manifest(folder)
-    return [_summarize_point(plan, folder, manifest, index) for index in range(len(plan.points))]
+    return [
+        _summarize_point(plan, folder, manifest, index, seconds_per_run.get(index))
+        for index in range(len(plan.points))
+    ]
 
 
-def _summarize_point(plan: Plan, folder: pathlib.Path, manifest: dict[str, Any], index: int) -> Summary:
+def _summarize_point(
+    plan: Plan, folder: pathlib.Path, manifest: dict[str, Any], index: int, seconds_per_run: float | None
+) -> Summary:
     point = plan.points[index]
     shapes = point.program.shapes
     intervals = {name: ends for name in shapes if (ends := interval_names(name)) and set(ends) <= set(shapes)}
@@ -131,7 +137,11 @@ def _summarize_point(plan: Plan, folder: pathlib.Path, manifest: dict[str, Any],
     only_stored = {name: shapes[name].shape for name in others}
     report = []
     if plan.problem.report:
-        report = plan.problem.report(Experiment(folder, manifest, index), {**plan.defaults, **point.params})
+        wants_time = "seconds_per_run" in inspect.signature(plan.problem.report).parameters
+        timing = {"seconds_per_run": seconds_per_run} if wants_time else {}
+        report = plan.problem.report(
+            Experiment(folder, manifest, index), {**plan.defaults, **point.params}, **timing
+        )
     return Summary(point.swept, plan.runs, failed, dict(flags), rows, only_stored, list(report))
 
 

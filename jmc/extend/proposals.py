@@ -29,6 +29,7 @@ class Move(Rebuildable):
         admits: Whether it can start from a position. It raises if it knows already that it cannot.
         compact: A position in the narrowest types that it can work in, perhaps padded at the end.
         is_symmetric: False for a move that serves only a search, which needs no exact law.
+        reaches_everywhere: Whether it can lead to any position of floats that it admits.
     """
 
     noise: Callable[[Array, State, int], tuple[PyTree, Array]]
@@ -37,6 +38,7 @@ class Move(Rebuildable):
     compact: Callable[[PyTree], PyTree] = lambda position: position
     chain_axis: int = -1
     is_symmetric: bool = True
+    reaches_everywhere: bool = False
 
     def __call__(self, key: Array, position: PyTree) -> PyTree:
         """Propose one position, as at the first temperature."""
@@ -65,7 +67,9 @@ class Move(Rebuildable):
             fall = -jnp.asarray(rise, state.logdensity.dtype)
             return accept(state, State(position, below_infinity(state.logdensity + fall)), fall, threshold)
 
-        return Kernel(start, self.noise, move, chain_axis=self.chain_axis)
+        return Kernel(
+            start, self.noise, move, chain_axis=self.chain_axis, spreads_starts=self.reaches_everywhere
+        )
 
 
 def below_infinity(logdensity: Array) -> Array:
@@ -99,7 +103,7 @@ def as_move(move: Callable[[Array, PyTree], Any]) -> Move:
     """A `Move`, or one made of a function `move(key, position)`."""
     if isinstance(move, Move):
         return move
-    if inspect.isfunction(move) and move.__module__ == "jmc.moves":
+    if inspect.isfunction(move) and move.__module__.startswith("jmc.moves."):
         raise TypeError(f"move must be built by a call: jmc.moves.{move.__name__}()")
     check_callable("move", move, "key, position")
     return symmetric_move(

@@ -1,7 +1,7 @@
 """Weighted particles whose errors come from the differences between independent islands."""
 
 from collections.abc import Callable
-from typing import ClassVar
+from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
 from jax import Array
@@ -11,7 +11,7 @@ from jmc.core.results import Estimate
 from jmc.core.status import Status, flag, union
 from jmc.core.trees import PyTree, pytree, replace, static
 from jmc.importance.evaluation import values_on_support
-from jmc.importance.weighted_sample import WeightedSample
+from jmc.importance.weighted_sample import MAX_OFFSET, WeightedSample
 from jmc.particles import jackknife
 from jmc.particles.islands import Islands
 from jmc.streaming.moments import nonzero
@@ -21,37 +21,20 @@ MIN_SOURCES = 1.5
 
 
 @pytree
-class IslandSample(WeightedSample):
-    """The `WeightedSample` that `smc` returns.
+class SampleOnIslands(WeightedSample):
+    """What a particle method returns. Particle i is in the independent group i % `num_islands`."""
 
-    Attributes:
-        num_evaluations: How many times the likelihood was computed, the pilot included.
-        num_stages: How many temperatures there were after the prior.
-        num_islands: How many independent groups the particles form. Particle i is in group i % `num_islands`.
-        num_filled_modes: In how many modes the particles were replaced by importance sampling, after a search
-            found that they had missed one. If this is above 0, the evidence is not exactly unbiased.
-    """
-
-    num_evaluations: Array
-    num_stages: Array
-    num_filled_modes: Array
     num_islands: int = static()
 
-    _messages: ClassVar = {
-        Status.BUDGET_EXHAUSTED: (
-            "There were too few stages for the distance from the prior to the posterior.",
-            "Raise max_stages or num_particles, or narrow the prior.",
-        ),
-        Status.NOT_MIXED: (
-            "The moves did not mix, or the islands disagree about a mode, so that others may be missed.",
-            "Raise num_particles or num_moves, give a better kernel_fn, or reparameterise.",
-        ),
-        Status.LOW_ESS: ("A few islands carry the weight.", "Raise num_particles."),
-        Status.ZERO_WEIGHTS: (
-            "The likelihood is zero or NaN at every draw from the prior.",
-            "Check both, narrow the prior, or raise num_particles.",
-        ),
-    }
+    @classmethod
+    def of(cls, sample: WeightedSample, islands: Islands, **fields: Any) -> Self:
+        """`sample`, whose draws are laid out as `islands` has them, with a subclass's further `fields`."""
+        return replace(object.__new__(cls), **vars(sample), num_islands=islands.count, **fields)
+
+    def times_exp(self, offset: Array) -> Self:
+        """The sample with `offset` added to its log-weights; or kept apart, if it would take their digits."""
+        apart = jnp.where(abs(offset) > MAX_OFFSET, offset, 0)
+        return replace(self, log_weights=self.log_weights + (offset - apart), _offset=apart)
 
     @property
     def _islands(self) -> Islands:
@@ -89,19 +72,34 @@ class IslandSample(WeightedSample):
         return replace(estimate, status=status)
 
 
-def island_sample(
-    sample: WeightedSample,
-    islands: Islands,
-    num_evaluations: Array,
-    num_stages: Array,
-    num_filled_modes: Array,
-) -> IslandSample:
-    """`sample`, whose draws are laid out as `islands` has them."""
-    return replace(
-        object.__new__(IslandSample),
-        **vars(sample),
-        num_evaluations=num_evaluations,
-        num_stages=num_stages,
-        num_filled_modes=num_filled_modes,
-        num_islands=islands.count,
-    )
+@pytree
+class IslandSample(SampleOnIslands):
+    """The `WeightedSample` that `smc` returns.
+
+    Attributes:
+        num_evaluations: How many times the likelihood was computed, the pilot included.
+        num_stages: How many temperatures there were after the prior.
+        num_islands: How many independent groups the particles form. Particle i is in group i % `num_islands`.
+        num_filled_modes: In how many modes the particles were replaced by importance sampling, after a search
+            found that they had missed one. If this is above 0, the evidence is not exactly unbiased.
+    """
+
+    num_evaluations: Array
+    num_stages: Array
+    num_filled_modes: Array
+
+    _messages: ClassVar = {
+        Status.BUDGET_EXHAUSTED: (
+            "There were too few stages for the distance from the prior to the posterior.",
+            "Raise max_stages or num_particles, or narrow the prior.",
+        ),
+        Status.NOT_MIXED: (
+            "The moves did not mix, or the islands disagree about a mode, so that others may be missed.",
+            "Raise num_particles or num_moves, give a better kernel_fn, or reparameterise.",
+        ),
+        Status.LOW_ESS: ("A few islands carry the weight.", "Raise num_particles."),
+        Status.ZERO_WEIGHTS: (
+            "The likelihood is zero or NaN at every draw from the prior.",
+            "Check both, narrow the prior, or raise num_particles.",
+        ),
+    }

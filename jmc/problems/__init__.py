@@ -2,6 +2,7 @@
 
 import difflib
 
+from jmc.problems.assignments import assignment
 from jmc.problems.generators import minimal_standard, poor_generator, small_generator
 from jmc.problems.importance import (
     cauchy_prior,
@@ -55,6 +56,7 @@ from jmc.problems.rejection import (
     restricted_normal,
     semicircle,
 )
+from jmc.problems.spins import max_cut, qubo
 from jmc.problems.tours import shortest_tour
 from jmc.readers.tables import Table, read_table
 
@@ -63,6 +65,7 @@ __all__ = [
     "Table",
     "adaptive_normal_tail",
     "asian_call",
+    "assignment",
     "binomial_interval",
     "cauchy_prior",
     "correlated_race",
@@ -80,6 +83,7 @@ __all__ = [
     "lepage_peaks",
     "linear_limit_state",
     "loaded_die",
+    "max_cut",
     "midpoint_contest",
     "minimal_standard",
     "names",
@@ -95,6 +99,7 @@ __all__ = [
     "poisson_test_size",
     "poor_generator",
     "prior_sensitivity",
+    "qubo",
     "queue_wait",
     "read_table",
     "resample_from_prior",

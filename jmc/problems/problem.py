@@ -25,6 +25,8 @@ class Problem:
         flag: The flag that a run at the default parameters ought to set; `OK` for a sound method.
         runs: How many runs `jmc run` does by default.
         report: `report(outputs, params)` gives lines of text about all runs, such as the best one's choice.
+            If it has a parameter `seconds_per_run`, that gets the time that each run added, or None.
+        vectorized_runs: How many runs `jmc run` vectorises together. By default as many as fit the cache.
     """
 
     run: Callable[..., Any]
@@ -32,7 +34,8 @@ class Problem:
     variance: float | None = None
     flag: Status = Status.OK
     runs: int = 1000
-    report: Callable[[Values, Values], list[str]] | None = None
+    report: Callable[..., list[str]] | None = None
+    vectorized_runs: int | None = None
 
     @property
     def name(self) -> str:

@@ -16,7 +16,7 @@ from jmc.core.trees import PyTree, invalidate, pytree, replace
 from jmc.distributions import adapter
 from jmc.distributions.adapter import DistributionLike
 from jmc.execution.compilation import sampler
-from jmc.importance.island_sample import IslandSample, island_sample
+from jmc.importance.island_sample import IslandSample
 from jmc.importance.weighted_sample import WeightedSample
 from jmc.integration import gradients
 from jmc.integration.estimator import has_invalid_mark
@@ -191,7 +191,13 @@ def _estimate(last: Population, space: NormalSpace, islands: Islands) -> RareEve
         ess=(1 - value) / (value * error**2),
         status=status,
         df=logarithm.df,
-        draws=island_sample(sample, islands, climb.evaluations, num_levels, jnp.int32(0)),
+        draws=IslandSample.of(
+            sample,
+            islands,
+            num_evaluations=climb.evaluations,
+            num_stages=num_levels,
+            num_filled_modes=jnp.int32(0),
+        ),
         num_evaluations=climb.evaluations,
         num_levels=num_levels,
         _reached=jnp.exp(climb.log_reached),

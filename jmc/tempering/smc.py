@@ -17,7 +17,7 @@ from jmc.distributions import adapter
 from jmc.distributions.adapter import DistributionLike
 from jmc.execution.compilation import sampler
 from jmc.importance.evaluation import kept_log_densities, refuse_moving_support
-from jmc.importance.island_sample import IslandSample, island_sample
+from jmc.importance.island_sample import IslandSample
 from jmc.importance.weighted_sample import WeightedSample
 from jmc.particles.feynman_kac import MIN_EFFICIENCY, FeynmanKac, Population, run
 from jmc.particles.islands import Islands
@@ -140,7 +140,13 @@ def _smc(
         moving = found.evaluations + last.shared.evaluations * islands.num_places
         evaluations = moving + filled.evaluations + len(draws.loglikelihood) + NUM_EVALUATIONS
         sample = WeightedSample(positions, filled.log_weights, status=status)
-        return island_sample(sample, islands, evaluations, num_stages, filled.num_modes)
+        return IslandSample.of(
+            sample,
+            islands,
+            num_evaluations=evaluations,
+            num_stages=num_stages,
+            num_filled_modes=filled.num_modes,
+        )
 
     return _differentiable(detached(run_all)[0], path)
 

@@ -151,6 +151,10 @@ OTHERS = {
     "quantile": lambda key, a: jmc.quantile(key, bell(a), d.BrownianMotion(np.array([1, a])), a / 2, **FEW),
     "from_simulator": mean(bell, lambda a: d.from_simulator(lambda key: shifted(key, a))),
     "two_opt": tour,
+    "ising.anneal": lambda key, a: jmc.ising.anneal(key, jmc.ising.Model(np.tri(3) * a, a), num_sweeps=4),
+    "ising.sample": lambda key, a: jmc.ising.sample(
+        key, jmc.ising.Model(np.tri(3) * a), a, num_particles=64, num_sweeps=4
+    ),
     "select_variables": selection,
     "robbins_monro": lambda key, a: jmc.robbins_monro(
         key,

@@ -32,6 +32,26 @@ def tour(key, x):
     return jmc.anneal(key, length, move, np.arange(5), num_steps=20, num_runs=3, temperature=2.0)
 
 
+def assignment(key, x):
+    edges = x * jnp.asarray(DISTANCES, float)
+    flows = np.roll(np.eye(5), 1, axis=1)
+
+    def cost(order):
+        return jnp.sum(flows * edges[order][:, order])
+
+    return jmc.anneal(key, cost, jmc.moves.swap(flows, edges), np.arange(5), num_steps=20, temperature=2.0)
+
+
+def ground_state(key, x):
+    model = jmc.ising.Model(x * jnp.array([1.0, -2.0, 4.0]), edges=[(0, 1), (1, 2), (0, 2)])
+    return jmc.ising.anneal(key, model, num_sweeps=4, num_runs=3)
+
+
+def boltzmann(key, x):
+    model = jmc.ising.from_qubo(x * jnp.asarray(X[:3], float) / 4)
+    return jmc.ising.sample(key, model, 1.0, num_particles=128, num_sweeps=4).log_evidence
+
+
 def root(key, x):
     return jmc.robbins_monro(key, lambda key, r: shifted(key, x) - r, 0.0, num_steps=200, step_size=0.1)
 
@@ -67,6 +87,9 @@ def p_value(key, x):
 CASES = [
     Case("anneal-gaussian", continuous),
     Case("anneal-two_opt", tour),
+    Case("anneal-swap", assignment),
+    Case("ising.anneal", ground_state),
+    Case("ising.sample", boltzmann),
     Case("select_variables", lambda key, x: jmc.select_variables(key, X, x * jnp.asarray(Y), num_steps=20)),
     Case("robbins_monro", root),
     Case("saem", em),

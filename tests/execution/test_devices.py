@@ -34,6 +34,10 @@ except ValueError as error:
     assert jax.__version_info__ < (0, 12) and "jax_use_shardy_partitioner" in str(error)
 assert jax.config.values["jax_use_shardy_partitioner"]
 
+ring = jmc.ising.Model(1, edges=[(i, (i + 1) % 21) for i in range(21)])
+shared, alone = (jmc.ising.anneal(key, ring, num_sweeps=3, num_runs=7, mesh=mesh) for mesh in (grid, None))
+np.testing.assert_array_equal(shared.position, alone.position)
+
 def logdensity(x):
     return -0.5 * jnp.sum((x / jnp.array([1.0, 5.0])) ** 2)
 
