@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jmc.core.results import Result
-from jmc.core.status import Status
-from jmc.core.trees import PyTree, pytree
+from jmc.core.status import Status, is_fatal, union
+from jmc.core.trees import PyTree, pytree, replace
 
 
 @pytree
@@ -72,7 +72,13 @@ class Optimum(Result):
 
     def best(self) -> "Optimum":
         """The run with the lowest energy, over all axes of runs. Failed runs come last."""
-        energies = jnp.where(jnp.isnan(self.energy), jnp.inf, self.energy)
-        index = jnp.unravel_index(jnp.argmin(energies), jnp.shape(energies))
+        energies, status = jnp.asarray(self.energy), jnp.asarray(self.status)
+        if jnp.issubdtype(energies.dtype, jnp.integer):
+            energies = jnp.where(is_fatal(status), jnp.iinfo(energies.dtype).max, energies)
+        else:
+            energies = jnp.where(jnp.isnan(energies), jnp.inf, energies)
+        index = jnp.unravel_index(jnp.argmin(energies), energies.shape)
         winner: Optimum = jax.tree.map(lambda leaf: jnp.asarray(leaf)[index], self)
-        return winner
+        # A run whose energy was rounded to the winner's may in truth be lower.
+        doubt = union(jnp.where(energies == energies[index], status & int(Status.INACCURATE), 0))
+        return replace(winner, status=winner.status | doubt)

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
@@ -14,6 +15,7 @@ from jmc.importance.evaluation import values_on_support
 from jmc.importance.weighted_sample import MAX_OFFSET, WeightedSample
 from jmc.particles import jackknife
 from jmc.particles.islands import Islands
+from jmc.streaming.means import rounding
 from jmc.streaming.moments import nonzero
 
 # The effective number of islands from which an error must come.
@@ -69,7 +71,8 @@ class SampleOnIslands(WeightedSample):
         squares = (changes / nonzero(jnp.max(abs(changes), axis=1, keepdims=True))) ** 2
         is_few = squares.sum(axis=1) ** 2 < MIN_SOURCES * jnp.sum(squares**2, axis=1)
         status = estimate.status | union(flag(is_few, Status.LOW_ESS)) | self._status() & int(Status.LOW_ESS)
-        return replace(estimate, status=status)
+        stderr = jax.tree.map(lambda x, error: jnp.hypot(error, rounding(x)), estimate.value, estimate.stderr)
+        return replace(estimate, stderr=stderr, status=status)
 
 
 @pytree

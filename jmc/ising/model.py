@@ -8,11 +8,17 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jmc.autodiff.rules import no_gradient
 from jmc.core.arguments import check_size, concrete
 from jmc.core.trees import assign, invalidate, pytree, replace, static
 from jmc.ising.hamiltonian import Hamiltonian
 from jmc.ising.layout import Terms, laid_out
 from jmc.ising.tiling import Graph
+
+_NO_GRADIENT = (
+    "a spin takes only two values, so the energy has no derivative in the state. For a relaxation, write the "
+    "quadratic form with jax.numpy"
+)
 
 
 @pytree
@@ -60,9 +66,10 @@ class Model:
         else:
             couplings, graph = _entries_of(couplings)
         fields = _one_for_each("fields", fields, len(couplings) if graph is None else graph.size, "spin")
-        has_whole_fields = _has_integers(fields) or (concrete(fields) is not None and not np.any(fields % 1))
+        if _has_integers(couplings) and _are_known_whole_floats(fields):
+            fields = fields.astype(np.int64)  # so that they are known to be whole even once they are traced
         assign(self, couplings=_safe_from_wrapping(couplings), fields=_safe_from_wrapping(fields))
-        assign(self, _graph=graph, _low=-1, _has_integers=_has_integers(couplings) and has_whole_fields)
+        assign(self, _graph=graph, _low=-1, _has_integers=_has_integers(couplings) and _has_integers(fields))
 
     @property
     def num_spins(self) -> int:
@@ -81,7 +88,7 @@ class Model:
         state = jnp.asarray(state)
         if state.shape[-1:] != (self.num_spins,):
             raise ValueError(f"state must end in an axis of {self.num_spins} spins; got shape {state.shape}")
-        return jnp.asarray(_energies(hamiltonian_of(self), state))
+        return jnp.asarray(no_gradient(_energies(hamiltonian_of(self), state), state, _NO_GRADIENT))
 
     def __repr__(self) -> str:
         form = "dense" if self._graph is None else f"{len(self._graph.rows):,} entries"
@@ -148,6 +155,12 @@ def _has_integers(array: Any) -> bool:
     return bool(jnp.issubdtype(array.dtype, jnp.integer))
 
 
+def _are_known_whole_floats(array: Any) -> bool:
+    if not isinstance(array, np.ndarray) or _has_integers(array):
+        return False
+    return bool(np.all((array % 1 == 0) & (abs(array) < 2.0**63)))
+
+
 def _safe_from_wrapping(array: Any) -> Any:
     """A copy. Integers that would wrap round on their way into a `jit` become float64, which only rounds."""
     if not isinstance(array, np.ndarray):
@@ -180,8 +193,10 @@ def _entries_of(matrix: Any) -> tuple[Any, Graph | None]:
     if not is_jax:
         return matrix, None
     matrix = matrix.to_bcoo() if hasattr(matrix, "to_bcoo") else matrix
-    if (edges := concrete(matrix.indices)) is None or matrix.n_sparse != 2:
-        raise TypeError("a BCOO matrix needs two sparse axes with concrete indices; or pass edges=")
+    if matrix.n_sparse != 2:
+        matrix = matrix.update_layout(n_batch=0, n_dense=0)
+    if (edges := concrete(matrix.indices)) is None:
+        raise TypeError("a BCOO matrix needs concrete indices; or pass edges=")
     stored = np.flatnonzero(np.all(edges < shape[0], axis=1))  # the others are padding
     return _numbers("couplings", matrix.data)[stored], _graph_of(edges[stored], shape[0])
 

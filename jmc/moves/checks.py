@@ -46,6 +46,8 @@ def admit_permutation(order: Array, move: str, items: str, distances: Any) -> An
 
 def check_square(name: str, matrix: Any) -> None:
     """Require a square matrix."""
+    if hasattr(matrix, "todense"):
+        raise TypeError(f"{name} must be a dense matrix; call its todense() first")
     shape = np.shape(matrix)
     if len(shape) != 2 or shape[0] != shape[1]:
         raise ValueError(f"{name} must be a square matrix; got shape {shape}")

@@ -69,7 +69,8 @@ def _temperatures(flows: NDArray[np.float64], distances: NDArray[np.float64]) ->
         order[[i, j]] = order[[j, i]]
     if not (sizes := rises[rises > 1e-9 * abs(rises).max()]).size:
         return 1.0, 1.0
-    return HOT * float(np.median(sizes)), COLD * float(np.quantile(sizes, 1 / len(order)))
+    hot = max(HOT * np.median(sizes), sizes.min() / 3)  # with few items, the median is also the least
+    return float(hot), COLD * float(np.quantile(sizes, 1 / len(order)))
 
 
 def _contrasts(matrix: NDArray[np.float64]) -> NDArray[np.float64]:

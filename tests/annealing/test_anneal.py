@@ -213,3 +213,14 @@ def test_a_search_that_never_moved_is_flagged(key):
 
     stuck = jmc.Status.NOT_CONVERGED
     assert jax.jit(jax.vmap(search))(jnp.array([0.0, 1.0, -1.0, -0.1])).tolist() == [stuck, stuck, 0, 0]
+
+
+def test_the_best_run_is_found_among_integers_that_one_float_would_hold():
+    energies, status = jnp.array([-1, 2**28 + 2, 2**28 + 1]), jnp.array([int(Status.INVALID_PARAMETER), 0, 0])
+    assert jmc.Optimum(jnp.arange(3), energies, jnp.ones(3), status).best().position == 2
+
+
+def test_the_best_run_is_in_doubt_if_a_rounded_energy_ties_with_it():
+    status = jnp.array([0, int(Status.INACCURATE)])
+    assert jmc.Optimum(jnp.arange(2), jnp.ones(2), jnp.ones(2), status).best().status == Status.INACCURATE
+    assert jmc.Optimum(jnp.arange(2), jnp.arange(2.0), jnp.ones(2), status).best().status == 0

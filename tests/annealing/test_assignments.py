@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import sparse, stats
 
 import jmc
 from jmc import moves
@@ -76,3 +76,8 @@ def test_sizes_at_the_edge_of_a_narrow_type_reach_their_last_entry(key, size):
 def test_bad_input_is_named(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_a_sparse_matrix_is_refused_by_name():
+    with pytest.raises(TypeError, match="flows must be a dense matrix"):
+        moves.swap(sparse.csr_array(FLOWS), DISTANCES)

@@ -112,3 +112,18 @@ def test_no_tile_holds_two_neighbours_and_a_hub_pads_no_one_else():
     assert len(set(tiling.places)) == 961 and np.all(np.not_equal(*tile_of_spin[edges.T]))
     assert len(tiling.neighbors) < 1.5 * 2 * len(edges)
     np.testing.assert_array_equal(tiling.neighbors[tiling.slots], tiling.places[edges.T[::-1]])
+
+
+def test_a_model_that_is_an_argument_of_jit_keeps_integer_energies_exact():
+    model = ising.Model(np.array([[0, 2**28 + 1], [0, 0]]))
+    assert jax.jit(lambda model: model.energy(np.ones(2, int)))(model).item() == 2**28 + 1
+
+
+def test_the_energy_has_no_derivative_in_the_state():
+    with pytest.raises(TypeError, match="no derivative in the state"):
+        jax.grad(ising.Model(MATRIX / 3).energy)(jnp.ones(7))
+
+
+def test_a_bcoo_matrix_may_have_a_batch_axis():
+    model = ising.Model(BCOO.fromdense(MATRIX, n_batch=1), FIELDS)
+    np.testing.assert_array_equal(model.energy(SPINS), energies(MATRIX, FIELDS, SPINS))
