@@ -3,7 +3,19 @@
 import importlib
 from typing import TYPE_CHECKING
 
-from jmc import diagnostics, distributions, extend, ising, lcg, mcmc, moves, schedules, supports, transforms
+from jmc import (
+    diagnostics,
+    distributions,
+    extend,
+    filtering,
+    ising,
+    lcg,
+    mcmc,
+    moves,
+    schedules,
+    supports,
+    transforms,
+)
 from jmc.annealing.results import Optimum
 from jmc.annealing.simulated_annealing import anneal
 from jmc.annealing.variable_selection import select_variables
@@ -78,6 +90,7 @@ __all__ = [
     "expectation",
     "expectation_until",
     "extend",
+    "filtering",
     "fit_proposal",
     "hit_or_miss",
     "importance_expectation",

@@ -119,9 +119,9 @@ def check_key(key: Any) -> Array:
     return cast(Array, key)
 
 
-def scalar_valued(name: str, fn: Callable[..., Any]) -> Callable[..., Array]:
+def scalar_valued(name: str, fn: Callable[..., Any], arguments: str = "x") -> Callable[..., Array]:
     """Wrap a user's log-density or energy so that it gives one float, or an error that names it."""
-    check_callable(name, fn)
+    check_callable(name, fn, arguments)
 
     def checked(*args: Any) -> Array:
         try:

@@ -39,6 +39,7 @@ class Status(enum.IntFlag):
     NOT_A_PEAK = 1 << 14
     INACCURATE = 1 << 15
     DIVERGENT = 1 << 16
+    TOO_NOISY = 1 << 17
 
 
 # Under these a value cannot be trusted at all. Under the others it is doubtful, and is kept.
@@ -122,6 +123,10 @@ MESSAGES: dict[Status, tuple[str, str]] = {
     Status.DIVERGENT: (
         "A Hamiltonian kernel reported divergent transitions, so it may miss part of the target.",
         "Take smaller steps, or reparameterise.",
+    ),
+    Status.TOO_NOISY: (
+        "The estimates of the density are so noisy that the chains stick.",
+        "Use about as many times more particles as the chains' noise_variance says.",
     ),
 }
 

@@ -1,5 +1,6 @@
 """Probability distributions, as pytrees with `sample` and `log_prob`."""
 
+from jmc.distributions.binomial import Binomial
 from jmc.distributions.brownian import BrownianMotion
 from jmc.distributions.dirichlet import Dirichlet
 from jmc.distributions.discrete import Bernoulli, Categorical
@@ -21,6 +22,7 @@ from jmc.distributions.truncated_normal import TruncatedNormal
 __all__ = [
     "Bernoulli",
     "Beta",
+    "Binomial",
     "BrownianMotion",
     "Categorical",
     "Cauchy",

@@ -23,14 +23,16 @@ _MANY_WAY = frozenset({"numpyro.CategoricalProbs", "distrax.Categorical", "tfp.C
 def with_chances(dist: DistributionLike, change: Callable[[Array], Array]) -> DistributionLike:
     """A distribution with draws of the same type, with `change` applied to each array of chances.
 
-    Those are the probabilities of all outcomes of a finite choice, a mixture's weights, and Poisson rates. A
-    part that is not known to have any is left as it is.
+    Those are the probabilities of all outcomes of a finite choice, a mixture's weights, and the expected counts
+    of a Poisson or a binomial. A part that is not known to have any is left as it is.
     """
     if (table := _table(dist)) is not None:
         return _Choice(change(table), adapter.draw_type(dist).dtype)
     kind = kind_of(dist)
     if kind == "jmc.Poisson":
         return replace(dist, rate=change(dist.rate))
+    if kind == "jmc.Binomial":
+        return replace(dist, p=_changed_for_trials(dist.p, dist.n, change))
     if kind == "jmc.Mixture":
         dist = replace(dist, weights=change(normalized(dist.weights)))
     if kind in ("jmc.Mixture", "jmc.Joint"):
@@ -39,6 +41,13 @@ def with_chances(dist: DistributionLike, change: Callable[[Array], Array]) -> Di
         weights = _table(mixing_of(dist))
         return _Reweighted(change(jnp.exp(mixture.log_weights) if weights is None else weights), dist)
     return dist
+
+
+def _changed_for_trials(p: Array, n: Array, change: Callable[[Array], Array]) -> Array:
+    """`p`, with `change` applied to how often the rarer outcome is expected in `n` trials."""
+    trials, is_low = jnp.maximum(n, 1).astype(p.dtype), p <= 0.5
+    rarer = change(trials * jnp.where(is_low, p, 1 - p)) / trials
+    return jnp.where(is_low, rarer, 1 - rarer)
 
 
 def unchangeable_chances(dist: DistributionLike) -> list[Array]:

@@ -84,6 +84,8 @@ class Kernel(Rebuildable):
         rescaled: `rescaled(scale, metric, step_size)` is the `scale` for a target that x = metric y whitens,
             by which `smc` tunes a kernel with a `goal`. None if the scale has no such parts.
         spreads_starts: Whether `sample` may move chains that share a start apart, to anywhere in the support.
+        log_estimate: For a kernel whose density is only estimated, `log_estimate(key, position)` is the log of a
+            new estimate. `sample` then measures its noise, and lets a chain that continues keep its estimate.
     """
 
     start: Callable[[PyTree], State]
@@ -97,6 +99,7 @@ class Kernel(Rebuildable):
     num_evaluations: Callable[[State], Array] | None = None
     rescaled: Callable[[PyTree, Array, Any], PyTree] | None = _metric_times_step_size
     spreads_starts: bool = False
+    log_estimate: Callable[[Array, PyTree], Array] | None = None
 
     def init(self, position: PyTree, key: Array | None = None) -> State:
         """The state at `position`. No kernel of jmc needs the key."""

@@ -348,7 +348,7 @@ _NO_RESAMPLING_GRADIENT = (
     "resampling makes a discrete choice, which has no derivative in the weights. Differentiate "
     "WeightedSample.expectation before resampling, or give jmc.derivative a function that returns the final "
     "Estimate, with method='differences'. Do not just apply jax.lax.stop_gradient to the weights: that drops "
-    "their part of the derivative, and so biases a particle filter's score"
+    "their part of the derivative. For a state-space model, jmc.filtering.particle_filter has a right one"
 )
 
 

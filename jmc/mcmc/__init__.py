@@ -6,6 +6,7 @@ from jmc.mcmc.gibbs import adaptive_rejection_block, exact_block, gibbs, metropo
 from jmc.mcmc.hmc import hmc
 from jmc.mcmc.mala import mala
 from jmc.mcmc.metropolis_hastings import independent, metropolis, metropolis_hastings
+from jmc.mcmc.pseudo_marginal import pseudo_marginal
 from jmc.mcmc.random_walk import random_walk
 from jmc.mcmc.sampling import sample
 
@@ -23,6 +24,7 @@ __all__ = [
     "metropolis",
     "metropolis_block",
     "metropolis_hastings",
+    "pseudo_marginal",
     "random_walk",
     "sample",
 ]

@@ -16,7 +16,7 @@ from jmc.core.status import Status, flag, union
 from jmc.core.trees import PyTree, first_of, pytree, ravel, replace, static
 from jmc.execution.compilation import run_method
 from jmc.importance.weighted_sample import WeightedSample
-from jmc.mcmc import mixing, report
+from jmc.mcmc import estimate_noise, mixing, report
 from jmc.streaming.means import RunningMean, as_table, make_estimate
 from jmc.streaming.quantization import inaccuracy, quantization_bias
 
@@ -27,8 +27,23 @@ NO_PATHWISE_GRADIENT = (
 NO_SCORE = (
     "differentiating chains in the target's parameters needs the log-density of every draw: sample without "
     "keep=, with a kernel whose state has the logdensity of the whole target. That of an elliptical slice "
-    "sampler, for one, is the likelihood alone. Or use jmc.derivative"
+    "sampler, for one, is the likelihood alone, and that of pseudo_marginal an estimate. Or use jmc.derivative"
 )
+MESSAGES = {
+    Status.NOT_FINITE: (
+        "The log-density was +inf, or a Gibbs block drew a value at which it is not finite.",
+        "Check the log-density for overflow, and each block's draws against it.",
+    ),
+    Status.NOT_MIXED: (
+        "The chains have not mixed. With hmc this also means that trajectories failed, or that the "
+        "energy changed slowly, as happens beside the neck of a funnel.",
+        "Reparameterise: in a hierarchy, sample z in x = mean + scale z. Or take more steps.",
+    ),
+    Status.INACCURATE: (
+        "Rounding hides the density's changes, or chains keep reaching the last float before a bound.",
+        "Enable float64. Or take a large constant out of the log-density, or sample a logarithm.",
+    ),
+}
 
 
 @pytree
@@ -63,23 +78,9 @@ class Chains(Result):
     statistics: dict[str, Array] | None = None
     # Whether the draws are the values of a `keep` function that has no thresholds.
     _is_kept_smoothly: bool = static(default=False)
+    _noise_variance: Array | None = None
 
     reported: ClassVar[tuple[str, ...]] = ("samples", "acceptance_rate")
-    _messages: ClassVar = {
-        Status.NOT_FINITE: (
-            "The log-density was +inf, or a Gibbs block drew a value at which it is not finite.",
-            "Check the log-density for overflow, and each block's draws against it.",
-        ),
-        Status.NOT_MIXED: (
-            "The chains have not mixed. With hmc this also means that trajectories failed, or that the "
-            "energy changed slowly, as happens beside the neck of a funnel.",
-            "Reparameterise: in a hierarchy, sample z in x = mean + scale z. Or take more steps.",
-        ),
-        Status.INACCURATE: (
-            "Rounding hides the density's changes, or chains keep reaching the last float before a bound.",
-            "Enable float64. Or take a large constant out of the log-density, or sample a logarithm.",
-        ),
-    }
 
     def __getattribute__(self, name: str) -> Any:
         """Chains' flags are kept apart until `status` is read, which spares devices their one exchange."""
@@ -98,6 +99,17 @@ class Chains(Result):
     def logdensity(self) -> Array:
         """The target's log-density at each draw."""
         return no_gradient(self._logdensity, self._logdensity, NO_PATHWISE_GRADIENT)
+
+    @property
+    def noise_variance(self) -> Array | None:
+        """For `pseudo_marginal`, the variance of the log-estimate where the chains ended. Otherwise None."""
+        return None if self._noise_variance is None else self._noise_variance[..., 0]
+
+    @property
+    def _messages(self) -> dict[Status, tuple[str, str]]:  # type: ignore[override]
+        if self.noise_variance is None:
+            return MESSAGES
+        return MESSAGES | {Status.TOO_NOISY: estimate_noise.message(float(jnp.max(self.noise_variance)))}
 
     def expectation(self, fn: Callable[[PyTree], PyTree] = lambda x: x) -> Estimate:
         """The mean of `fn` over all draws, with an error that allows for autocorrelation.
@@ -124,7 +136,7 @@ class Chains(Result):
         """A table of every parameter's mean, spread, quantiles and diagnostics, and whether to trust them."""
         self._require_one_run("summary")
         estimate, flags = self._each_run("_estimate_and_flags", _itself)
-        return report.summary(self.samples, estimate, flags, self.acceptance_rate, self.num_divergent)
+        return report.summary(self, estimate, flags)
 
     def to_arviz(self) -> Any:
         """The draws as ArviZ holds them: `InferenceData` before its version 1, and a `DataTree` since."""

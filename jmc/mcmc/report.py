@@ -28,12 +28,10 @@ def by_name(tree: PyTree) -> dict[str, Any]:
     return {jax.tree_util.keystr(path, simple=True, separator=".") or "x": leaf for path, leaf in leaves}
 
 
-def summary(
-    samples: PyTree, estimate: Estimate, flags: Array, acceptance_rate: Array, num_divergent: Array | None
-) -> str:
+def summary(chains: Any, estimate: Estimate, flags: Array) -> str:
     """One row for each scalar parameter, then a verdict. `estimate` is of their means, which have `flags`."""
     rows = [["", "mean", "mcse", "sd", "5%", "50%", "95%", "ess_bulk", "ess_tail", "r_hat"]]
-    parameters = by_name(samples)
+    parameters = by_name(chains.samples)
     num_chains, num_draws = next(iter(parameters.values())).shape[:2]
     x = np.concatenate(
         [np.asarray(leaf).reshape(num_chains, num_draws, -1) for leaf in parameters.values()], -1
@@ -61,19 +59,19 @@ def summary(
 
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines = ["  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in rows]
-    count = 0 if num_divergent is None else np.sum(num_divergent)
+    count = 0 if chains.num_divergent is None else np.sum(chains.num_divergent)
     divergences = f"; {count} divergent" if count else ""
-    rate = f"acceptance rate {np.mean(acceptance_rate):.2f}"
+    rate = f"acceptance rate {np.mean(chains.acceptance_rate):.2f}"
     lines += ["", f"{num_chains} chains of {num_draws} draws; {rate}{divergences}."]
-    verdict = _verdict(np.array(names), checks, int(estimate.status), np.asarray(flags), bool(count))
+    verdict = _verdict(np.array(names), checks, int(estimate.status), np.asarray(flags), chains)
     return Text("\n".join(lines + verdict))
 
 
-def _verdict(names: Any, checks: Any, status: int, flags: Any, has_divergences: bool) -> list[str]:
+def _verdict(names: Any, checks: Any, status: int, flags: Any, chains: Any) -> list[str]:
     """From each entry's bulk ESS, tail ESS and R-hat, the run's `status`, and each entry's own `flags`."""
     is_constant = flags == int(Status.NO_VARIATION)
     flags = flags if is_constant.all() else np.where(is_constant, 0, flags)
-    faults = explain(status | np.bitwise_or.reduce(flags))
+    faults = explain(status | np.bitwise_or.reduce(flags), chains)
     if flags.any():
         faults.append(f"The entries at fault: {_listed(names[flags != 0])}.")
 
@@ -84,7 +82,7 @@ def _verdict(names: Any, checks: Any, status: int, flags: Any, has_divergences: 
         doubts.append(
             f"The quantiles of {_listed(names[is_few])} rest on fewer than {USUAL_ESS} effective draws."
         )
-    if has_divergences:
+    if chains.num_divergent is not None and np.any(chains.num_divergent):
         doubts.append("Trajectories diverged, so the chains may miss a small part of the target.")
 
     if faults:

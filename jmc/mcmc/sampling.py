@@ -24,7 +24,7 @@ from jmc.execution.batching import fitting_batch_size
 from jmc.execution.compilation import sampler
 from jmc.execution.driver import drive
 from jmc.extend.kernel import Kernel, State
-from jmc.mcmc import starts
+from jmc.mcmc import estimate_noise, starts
 from jmc.mcmc.adaptation import tune
 from jmc.mcmc.batch import COUNTED, ChainBatch, Counts, on_devices
 from jmc.mcmc.chains import Chains
@@ -120,6 +120,8 @@ def sample(
         chains = (
             draw(batch, states, keep) if flattening is None else _flat(draw, flattening, batch, states, keep)
         )
+        if ours.log_estimate is not None:
+            return _with_noise_check(chains, ours.log_estimate, batch)
         return _with_rounding_check(
             chains, ours, batch.unpack(states).position, num_samples * batch.num_chains
         )
@@ -140,7 +142,7 @@ def sample(
     chains, inputs = detached(run)
     is_smooth = keep is not None and not has_thresholds(keep, first_of(chains.state.position))
     chains = replace(chains, _jump_movers=jnp.zeros((), jnp.float32), _is_kept_smoothly=is_smooth)
-    is_known = keep is None and holds_whole_target(chains.state)
+    is_known = keep is None and ours.log_estimate is None and holds_whole_target(chains.state)
     chains = differentiable(chains, (lambda x: ours.start(x).logdensity) if is_known else None, inputs)
     if not inputs:
         return chains
@@ -266,6 +268,13 @@ def _with_rounding_check(chains: Chains, kernel: Kernel, earlier: PyTree, num_dr
     levels = noise_levels(lambda x: kernel.start(x).logdensity, earlier, chains.state.position)
     is_rough = exceed(levels, tolerable_noise(num_draws, ravel(first_of(earlier))[0].size))
     return replace(chains, status=vars(chains)["status"] | flag(is_rough, Status.INACCURATE))
+
+
+def _with_noise_check(chains: Chains, log_estimate: Callable[[Array, PyTree], Array], batch: ChainBatch) -> Chains:
+    """The chains, with the noise of the estimates at their last positions, and flagged if it is too large."""
+    variance = estimate_noise.noise_variance(log_estimate, batch, chains.state.position)
+    status = vars(chains)["status"] | flag(variance > estimate_noise.MAX_VARIANCE, Status.TOO_NOISY)
+    return replace(chains, status=status, _noise_variance=variance)
 
 
 def differentiable(chains: C, evaluate: Callable[[PyTree], Array] | None, inputs: list[Array]) -> C:

@@ -57,6 +57,7 @@ class Population:
         particles: A pytree whose leaves have the axis of particles last.
         log_weights: Their log-weights less `log_offset`, which keeps the largest near 0.
         log_offset: What has been taken out of all log-weights.
+        log_increment: What the last step added to `log_offset`.
         shared: Whatever else the model passes from step to step.
         step: How many steps are complete.
     """
@@ -64,6 +65,7 @@ class Population:
     particles: PyTree
     log_weights: Array
     log_offset: Array
+    log_increment: Array
     shared: PyTree
     step: Array
     _islands: Islands = static()
@@ -181,9 +183,27 @@ def run_particles(
 
 def run(key: Array, model: FeynmanKac, islands: Islands, num_steps: int) -> tuple[Population, PyTree]:
     """`run_particles`, for arguments that have been checked. It must not be differentiated."""
+    return run_from(key, model, begin(key, model, islands), num_steps)
+
+
+def begin(key: Array, model: FeynmanKac, islands: Islands) -> Population:
+    """The population before any step."""
+    particles, log_weights, shared = model.start(key_at(key, 0), islands.num_places)
+    _check_shapes("start", (particles, log_weights), islands)
+    log_weights = jnp.asarray(log_weights, jnp.result_type(log_weights, jnp.float32))
+    equal = jnp.where(islands.is_real, 0, -jnp.inf).astype(log_weights.dtype)
+    zero = jnp.zeros((), equal.dtype)
+    return _weighed(Population(particles, equal, zero, zero, shared, jnp.int32(0), islands), log_weights)
+
+
+def run_from(
+    key: Array, model: FeynmanKac, first: Population, num_steps: int, *, is_differentiated: bool = False
+) -> tuple[Population, PyTree]:
+    """`run`, from what `begin` gave for the same key. If `is_differentiated`, the particles may have derivatives."""
+    resampled = _resampled_by_index if is_differentiated else _resampled
 
     def step(population: Population, t: Array) -> Population:
-        population = _resampled(lambda: key_at(key, 2 * t + 1), population, model.resamples(population))
+        population = resampled(lambda: key_at(key, 2 * t + 1), population, model.resamples(population))
         particles, shared = model.propagate(key_at(key, 2 * t + 2), population)
         population = replace(population, particles=particles, shared=shared)
         return replace(_weighed(population, model.weigh(population)), step=t + 1)
@@ -192,19 +212,13 @@ def run(key: Array, model: FeynmanKac, islands: Islands, num_steps: int) -> tupl
         kept = None if model.record is None else model.record(population)
         return population, jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], kept)
 
-    particles, log_weights, shared = model.start(key_at(key, 0), islands.num_places)
-    _check_shapes("start", (particles, log_weights), islands)
-    log_weights = jnp.asarray(log_weights, jnp.result_type(log_weights, jnp.float32))
-    equal = jnp.where(islands.is_real, 0, -jnp.inf).astype(log_weights.dtype)
-    first = Population(particles, equal, jnp.zeros((), equal.dtype), shared, jnp.int32(0), islands)
-    first = _weighed(first, log_weights)
-
     if (goes_on := model.goes_on) is None:
         last, history = drive(step, first, lambda t: t, num_steps, stage_steps=1, end_stage=record)
     else:
         is_running = lambda now: goes_on(now) & (now.step < num_steps)  # noqa: E731
         last, history = loops.while_loop(is_running, lambda now: step(now, now.step), first, turns=32), None
-    real = jax.tree.map(lambda leaf: leaf[..., : islands.num_particles], (last.particles, last.log_weights))
+    count = first._islands.num_particles
+    real = jax.tree.map(lambda leaf: leaf[..., :count], (last.particles, last.log_weights))
     return replace(last, particles=real[0], log_weights=real[1]), first_of(history)
 
 
@@ -219,13 +233,24 @@ def _resampled(make_key: Callable[[], Array], population: Population, is_due: Ar
     return replace(population, particles=new[0], log_weights=new[1])
 
 
+def _resampled_by_index(
+    make_key: Callable[[], Array], population: Population, is_due: ArrayLike
+) -> Population:
+    """`_resampled`, with the particles kept out of the loop that skips the work, as reverse mode needs."""
+    places = jnp.arange(len(population.log_weights), dtype=jnp.int32)
+    ancestors = _resampled(make_key, replace(population, particles=places), is_due)
+    return replace(ancestors, particles=take(population.particles, ancestors.particles))
+
+
 def _weighed(population: Population, increments: Array) -> Population:
     """A particle with no weight stays so. A NaN or +inf among the others makes the offset NaN or +inf."""
     _check_shapes("weigh", increments, population._islands)
     increments = jnp.where(population.is_alive, increments.astype(population.log_weights.dtype), -jnp.inf)
     shift = largest(population.log_weights + increments)
     log_weights = population.log_weights + (increments - shift)
-    return replace(population, log_weights=log_weights, log_offset=population.log_offset + shift)
+    return replace(
+        population, log_weights=log_weights, log_offset=population.log_offset + shift, log_increment=shift
+    )
 
 
 def _check_shapes(name: str, arrays: PyTree, islands: Islands) -> None:

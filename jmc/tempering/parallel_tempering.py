@@ -22,7 +22,7 @@ from jmc.execution.compilation import sampler
 from jmc.importance.evaluation import refuse_moving_support
 from jmc.mcmc import mixing, sampling
 from jmc.mcmc.batch import on_devices
-from jmc.mcmc.chains import Chains
+from jmc.mcmc.chains import MESSAGES, Chains
 from jmc.particles import jackknife
 from jmc.streaming.means import make_estimate, rounding
 from jmc.tempering.ladder import Ladder, Rungs, ladder_kernel
@@ -59,7 +59,7 @@ class TemperedChains(Chains):
 
     reported = (*Chains.reported, "log_evidence", "round_trips")
     _messages: ClassVar = {
-        **Chains._messages,
+        **MESSAGES,
         Status.NOT_MIXED: (
             "Too few draws went from prior to posterior, the moves did not mix, or a mode was missed.",
             "Raise num_warmup and num_samples; if swaps are mostly rejected, num_temperatures. Or use smc.",

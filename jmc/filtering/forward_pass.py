@@ -1,0 +1,148 @@
+"""The particle filter as a model of the Feynman-Kac loop, and what it records at each time."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jmc import backend
+from jmc.autodiff.rules import detached
+from jmc.core.trees import PyTree, as_float, invalidate
+from jmc.filtering import errors
+from jmc.filtering.dynamics import Dynamics
+from jmc.particles import feynman_kac
+from jmc.particles.feynman_kac import FeynmanKac, Population
+from jmc.particles.islands import Islands
+
+# The particles are resampled once their effective sample size is below this share of them.
+MIN_EFFICIENCY = 0.5
+
+
+class Particles(NamedTuple):
+    """Arrays whose last axis is that of the particles.
+
+    Attributes:
+        states: The model's states.
+        families: The labels from which the likelihood has its error bar.
+        scores: While a derivative is taken, zeros whose derivatives are those of the log-weights.
+        extra: What the gradient or the smoother needs besides.
+    """
+
+    states: PyTree
+    families: Array
+    scores: Array | None = None
+    extra: PyTree = None
+
+
+class Shared(NamedTuple):
+    """What `propagate` hands on.
+
+    Attributes:
+        increments: What each particle is about to add to its log-weight.
+        variance: That of the log-likelihood, in the blocks of times that have ended.
+        extra: As for `Particles`.
+    """
+
+    increments: Array
+    variance: Array
+    extra: PyTree = None
+
+
+class Record(NamedTuple):
+    """What is kept of one time. The log-likelihood is the sum of `log_increment`, and of the last mean weight."""
+
+    means: errors.Means
+    ess: Array
+    log_increment: Array
+    extra: PyTree = None
+
+
+class Pass(NamedTuple):
+    """A whole run: the records with time first, the last particles, and the log-likelihood's variance."""
+
+    records: Record
+    states: PyTree
+    log_weights: Array
+    variance: Array
+
+
+def filter_model(dynamics: Dynamics, keep: Callable[[PyTree], PyTree] | None) -> FeynmanKac:
+    """Step t of the loop takes the particles from time t to time t + 1."""
+
+    def start(key: Array, count: int) -> tuple[Particles, Array, Shared]:
+        states, is_invalid = dynamics.start(key, jnp.zeros(count, bool))
+        increments = invalidate(
+            is_invalid, detached(lambda: dynamics.log_observation(states, jnp.int32(0)))[0]
+        )
+        increments = increments.astype(float)
+        return Particles(states, errors.new_families(count)), increments, Shared(increments, jnp.zeros(()))
+
+    def propagate(key: Array, population: Population) -> tuple[Particles, Shared]:
+        previous, shared, t = population.particles, population.shared, population.step + 1
+        states, is_invalid = dynamics.propose(key, previous.states, t)
+
+        def log_weights() -> Array:
+            log_weights = dynamics.log_observation(states, t)
+            if dynamics.log_correction is None:
+                return log_weights
+            # Where the transition cannot go, the observation's law need not be valid.
+            correction = dynamics.log_correction(previous.states, states, t)
+            return jnp.where(correction == -jnp.inf, correction, log_weights + correction)
+
+        increments = invalidate(is_invalid, detached(log_weights)[0]).astype(float)
+        families, variance = errors.renewed_if_due(previous.families)
+        particles = previous._replace(states=states, families=families)
+        return particles, shared._replace(increments=increments, variance=shared.variance + variance)
+
+    def record(population: Population) -> Record:
+        particles, weights = population.particles, weights_of(population)
+        means = errors.batch_means(outputs_of(keep, particles.states), weights)
+        if keep is not None:  # whether the errors hold depends on the whole state
+            means = means._replace(kinship=errors.batch_means(as_rows(particles.states), weights).kinship)
+        return Record(means, 1 / jnp.sum(jax.lax.stop_gradient(weights) ** 2), population.log_increment)
+
+    return FeynmanKac(
+        start,
+        propagate,
+        weigh=lambda population: population.shared.increments,
+        record=record,
+        resamples=lambda population: population.efficiency < MIN_EFFICIENCY,
+    )
+
+
+def forward_pass(key: Array, model: FeynmanKac, num_particles: int, length: int) -> Pass:
+    """Filter a series of this length with `filter_model`, or with a model that adds to it."""
+    assert model.record is not None
+    last = feynman_kac.begin(key, model, Islands(num_particles, 1))
+    records = jax.tree.map(lambda leaf: leaf[None], model.record(last))
+    if length > 1:
+        is_differentiated = last.particles.scores is not None
+        last, later = feynman_kac.run_from(key, model, last, length - 1, is_differentiated=is_differentiated)
+        records = jax.tree.map(lambda *leaves: jnp.concatenate(leaves), records, later)
+    variance = errors.last_block_variance(last.particles.families, last.weights)
+    return Pass(records, last.particles.states, _log_weights_of(last), last.shared.variance + variance)
+
+
+def weights_of(population: Population) -> Array:
+    """The weights, which sum to 1, with their derivatives. The largest log-weight is already near 0."""
+    weights = jnp.exp(_log_weights_of(population))
+    return weights / jnp.sum(weights)
+
+
+def _log_weights_of(population: Population) -> Array:
+    scores = population.particles.scores
+    return population.log_weights if scores is None else population.log_weights + scores
+
+
+def outputs_of(keep: Callable[[PyTree], PyTree] | None, states: PyTree) -> Array:
+    """`keep` of each state, as a table with the axes (output, particle)."""
+    return as_rows(states if keep is None else jax.vmap(backend.avoid_small_matmul_bug(keep), -1, -1)(states))
+
+
+def as_rows(tree: PyTree) -> Array:
+    """Leaves whose last axis is that of the particles, as one table of floats."""
+    return jnp.concatenate(
+        [leaf.reshape(-1, leaf.shape[-1]).astype(float) for leaf in jax.tree.leaves(as_float(tree))]
+    )
