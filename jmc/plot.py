@@ -17,6 +17,7 @@ from jmc.core.status import Status
 from jmc.core.trees import PyTree
 from jmc.distributions.adapter import DistributionLike, draw, log_density
 from jmc.exact.draws import Draws
+from jmc.filtering.results import Filtered
 from jmc.importance.weighted_sample import WeightedSample
 from jmc.mcmc.chains import Chains
 from jmc.roots.results import Root
@@ -29,6 +30,7 @@ __all__ = [
     "annealing_path",
     "confidence_region",
     "envelope",
+    "filtered",
     "ladder",
     "particles",
     "root_path",
@@ -256,6 +258,36 @@ def tour(places: ArrayLike, order: ArrayLike, *, ax: "Axes | None" = None) -> "A
     ax.plot(*points[np.append(visits, visits[0])].T, "o-", markersize=3, linewidth=1, label="tour")
     ax.set(xlabel="x", ylabel="y", aspect="equal")
     return ax
+
+
+def filtered(
+    result: Filtered, observations: ArrayLike | None = None, *, width: float = 2.0, ax: "Axes | None" = None
+) -> "Axes":
+    """A particle filter's means against time, each in a band that shows how uncertain the state is.
+
+    Args:
+        result: What `particle_filter` returns.
+        observations: Numbers on the scale of the means, with time first, to draw as dots.
+        width: By how many of the state's standard deviations the band reaches to each side.
+        ax: Where to draw.
+    """
+    _require("result", result, Filtered)
+    if np.ndim(result.ess) != 1:
+        raise ValueError("result must be one run; pick it with jax.tree.map(lambda x: x[i], result)")
+    ax, times, deviations = _axes(ax), np.arange(len(result.ess)), dict(_series(result.deviation, 1))
+    for name, means in _series(result.mean.value, 1):
+        (line,) = ax.plot(times, means, label=name or "filtered mean")
+        reach, band = width * deviations[name], None if name else f"{width:g} standard deviations"
+        ax.fill_between(
+            times, means - reach, means + reach, color=line.get_color(), alpha=0.2, lw=0, label=band
+        )
+    if observations is not None:
+        ax.plot(times, np.asarray(observations), ".", color="black", markersize=3)[0].set_label(
+            "observations"
+        )
+    if result.collapse_time >= 0:
+        ax.axvline(int(result.collapse_time), color="red", linewidth=1, label="collapse")
+    return _finish(ax, result, "time", "state")
 
 
 def root_path(root: Root, *, known: PyTree = None, ax: "Axes | None" = None) -> "Axes":

@@ -6,6 +6,7 @@ and `pip install joblib scikit-learn`, and is left out if it is not there.
 
 import importlib.util
 import math
+from typing import NamedTuple
 
 import cuthbert
 import jax
@@ -32,7 +33,9 @@ def log_observation(x, y):
 
 def on_a_grid():
     grid, step = np.linspace(-8, 8, 1601, retstep=True)
-    kernel = np.exp(-0.5 * ((grid[:, None] - DECAY * grid) / SCALE) ** 2) * step / (SCALE * math.sqrt(2 * math.pi))
+    kernel = (
+        np.exp(-0.5 * ((grid[:, None] - DECAY * grid) / SCALE) ** 2) * step / (SCALE * math.sqrt(2 * math.pi))
+    )
     masses, total = kernel[:, 800], 0.0
     for y in SERIES:
         masses = masses * np.exp(np.asarray(log_observation(grid, y)))
@@ -41,9 +44,18 @@ def on_a_grid():
     return total
 
 
+class Returns(NamedTuple):
+    """The law of an observation, by the formula that the other JAX filters and the floor use."""
+
+    state: jax.Array
+
+    def log_prob(self, y):
+        return log_observation(self.state, y)
+
+
 def by_jmc(key, count):
     model = jmc.filtering.Model(
-        Normal(0.0, SCALE), lambda x, t: Normal(DECAY * x, SCALE), lambda x, t: Normal(0.0, jnp.exp(x / 2))
+        Normal(0.0, SCALE), lambda x, t: Normal(DECAY * x, SCALE), lambda x, t: Returns(x)
     )
     return jmc.filtering.particle_filter(key, model, SERIES, num_particles=count)
 
@@ -112,7 +124,9 @@ def contest(title, count, num_filters, target):
         assert abs(error) < 40 / math.sqrt(count * num_filters), error
 
     def each(fn):
-        return lambda keys: fn(keys[0], count) if num_filters == 1 else jax.vmap(lambda key: fn(key, count))(keys)
+        return lambda keys: (
+            fn(keys[0], count) if num_filters == 1 else jax.vmap(lambda key: fn(key, count))(keys)
+        )
 
     def by_pypomp(keys):
         return functional.pfilter(pomp, jnp.array([[DECAY]]), count, keys[None], thresh=0.5)["logLik"]
@@ -122,13 +136,20 @@ def contest(title, count, num_filters, target):
 
     entries = [
         Entry("jmc", each(likelihood), (keys,), verify),
-        Entry("jmc with means, error bars and flags", each(by_jmc), (keys,), lambda run: verify(run.log_likelihood.value)),
+        Entry(
+            "jmc with means, error bars and flags",
+            each(by_jmc),
+            (keys,),
+            lambda run: verify(run.log_likelihood.value),
+        ),
         Entry("cuthbert", each(by_cuthbert), (keys,), verify, target=target),
         Entry("pypomp", by_pypomp, (keys,), verify, target=target),
         Entry("floor", each(noise_and_density), (keys,), limit=2.5),
     ]
     if importlib.util.find_spec("particles"):
-        entries.append(Entry("particles", by_particles, (count, num_filters), verify, jit=False, target=target))
+        entries.append(
+            Entry("particles", by_particles, (count, num_filters), verify, jit=False, target=target)
+        )
     return Comparison(title, entries, count * num_filters * LENGTH, "particle step")
 
 

@@ -20,6 +20,7 @@ import numpy as np
 from jax import Array
 
 from jmc import backend
+from jmc.core.trees import select
 from jmc.streaming.means import rounding
 from jmc.streaming.moments import nonzero
 
@@ -47,25 +48,28 @@ def _labels(num_particles: int) -> np.ndarray:
     return (np.arange(num_particles) * num_batches(num_particles) // num_particles).astype(np.int8)
 
 
-def renewed_if_due(families: Array) -> tuple[Array, Array]:
-    """The families with which to go on, and the variance of the block that this ends, or else 0.
+def renewed_if_due(families: Array, variance: Array, log_weights: Array) -> tuple[Array, Array]:
+    """The families with which to go on, and `variance` plus that of the block that this ends, if it ends one.
 
-    Only a resampling changes the sizes of the families, so a block ends when the weights are equal.
+    Only a resampling changes the sizes of the families, so a block can end only when the weights are equal.
     """
     count = len(families)
     labels = np.arange(num_batches(count) + 1, dtype=np.int8)
-    ends = jnp.searchsorted(families, labels, method=backend.on_cpu_else("scan_unrolled", "compare_all"))
-    variance = _variance(jnp.diff(ends).astype(float) / count, count)
-    is_due = variance > BLOCK_VARIANCE
-    return jnp.where(is_due, new_families(count), families), jnp.where(is_due, variance, 0)
+
+    def renew(old: tuple[Array, Array]) -> tuple[Array, Array]:
+        ends = jnp.searchsorted(old[0], labels, method=backend.on_cpu_else("scan", "compare_all"))
+        of_block = _variance(jnp.diff(ends).astype(float) / count, count)
+        return select(of_block > BLOCK_VARIANCE, (new_families(count), old[1] + of_block), old)
+
+    return backend.rarely(log_weights[0] == log_weights[-1], renew, (families, variance))
 
 
 def last_block_variance(families: Array, weights: Array) -> Array:
     """The variance of the block that is still open, for weights that sum to 1."""
-    shares = jnp.where(
-        families[None] == np.arange(num_batches(len(weights)), dtype=np.int8)[:, None], weights[None], 0
+    shares = jax.ops.segment_sum(
+        weights, families.astype(jnp.int32), num_batches(len(weights)), indices_are_sorted=True
     )
-    return _variance(jnp.sum(shares, axis=1), len(weights))
+    return _variance(shares, len(weights))
 
 
 def _variance(shares: Array, count: int) -> Array:

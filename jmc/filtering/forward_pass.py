@@ -92,23 +92,23 @@ def filter_model(dynamics: Dynamics, keep: Callable[[PyTree], PyTree] | None) ->
             return jnp.where(correction == -jnp.inf, correction, log_weights + correction)
 
         increments = invalidate(is_invalid, detached(log_weights)[0]).astype(float)
-        families, variance = errors.renewed_if_due(previous.families)
+        families, variance = errors.renewed_if_due(previous.families, shared.variance, population.log_weights)
         particles = previous._replace(states=states, families=families)
-        return particles, shared._replace(increments=increments, variance=shared.variance + variance)
+        return particles, shared._replace(increments=increments, variance=variance)
 
     def record(population: Population) -> Record:
         particles, weights = population.particles, weights_of(population)
         means = errors.batch_means(outputs_of(keep, particles.states), weights)
         if keep is not None:  # whether the errors hold depends on the whole state
             means = means._replace(kinship=errors.batch_means(as_rows(particles.states), weights).kinship)
-        return Record(means, 1 / jnp.sum(jax.lax.stop_gradient(weights) ** 2), population.log_increment)
+        return Record(means, _ess(population), population.log_increment)
 
     return FeynmanKac(
         start,
         propagate,
         weigh=lambda population: population.shared.increments,
         record=record,
-        resamples=lambda population: population.efficiency < MIN_EFFICIENCY,
+        resamples=lambda population: _ess(population) < MIN_EFFICIENCY * len(population.log_weights),
     )
 
 
@@ -129,6 +129,11 @@ def weights_of(population: Population) -> Array:
     """The weights, which sum to 1, with their derivatives. The largest log-weight is already near 0."""
     weights = jnp.exp(_log_weights_of(population))
     return weights / jnp.sum(weights)
+
+
+def _ess(population: Population) -> Array:
+    weights = jnp.exp(population.log_weights)
+    return jnp.sum(weights) ** 2 / jnp.sum(weights**2)
 
 
 def _log_weights_of(population: Population) -> Array:

@@ -1,67 +1,36 @@
 """Whole paths of a state-space model, by backward simulation."""
 
 from collections.abc import Callable
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.lax import stop_gradient
 
 from jmc.autodiff.rules import detached, no_gradient
 from jmc.backend import key_at, look_up, loops
 from jmc.core.arguments import check_size
-from jmc.core.status import Status, flag, is_fatal
-from jmc.core.trees import PyTree, invalidate, pytree
+from jmc.core.trees import PyTree
 from jmc.distributions import noise
 from jmc.execution.compilation import sampler
 from jmc.filtering import errors
 from jmc.filtering.dynamics import Dynamics, dynamics_of
-from jmc.filtering.forward_pass import Particles, Record, Shared, as_rows, filter_model, forward_pass
+from jmc.filtering.forward_pass import Particles, Record, Shared, filter_model, forward_pass
 from jmc.filtering.model import Model
-from jmc.filtering.results import MESSAGES, FilterSample, filtered_of
+from jmc.filtering.paths import paths_of
+from jmc.filtering.results import filtered_of
 from jmc.importance.weighted_sample import WeightedSample
 from jmc.particles.feynman_kac import FeynmanKac, Population
 from jmc.particles.islands import take
 from jmc.particles.resampling import resample_indices
-from jmc.streaming.moments import nonzero
 
 # A path chooses its earlier state among its own parent and so many others.
 NUM_CANDIDATES = 15
-# At every time the paths must pass through this effective number of particles.
-MIN_DISTINCT = 10.0
 
 _NO_GRADIENT = (
     "the smoother's paths are discrete choices among particles, and have no derivative. Differentiate the "
     "log-likelihood of particle_filter, or apply jax.lax.stop_gradient to the model's parameters"
 )
-
-
-@pytree
-class Paths(FilterSample):
-    """The `WeightedSample` that `particle_smoother` returns. Its errors allow for the particles that paths share.
-
-    Attributes:
-        num_distinct: At each time, the effective number of particles through which the paths pass.
-    """
-
-    num_distinct: Array
-    _sharing: Array
-    _inflation: Array
-
-    _messages: ClassVar = MESSAGES | {
-        Status.LOW_ESS: (
-            "The filter collapsed, or at some time the paths pass through few particles; see num_distinct.",
-            "Raise num_particles and num_paths. For sharp observations give a proposal_fn.",
-        )
-    }
-
-    def _correlated_stderr(self, terms: Array, independent: Array) -> Array:
-        """A function of one time has ties where the paths share a particle. Any other shares like most times."""
-        sharing = jnp.clip(
-            jax.vmap(_sharing_in)(stop_gradient(terms)), jnp.mean(self._sharing), jnp.max(self._sharing)
-        )
-        return independent * jnp.sqrt(1 + self._inflation * sharing)
 
 
 def particle_smoother(
@@ -132,18 +101,7 @@ def _particle_smoother(
         last = jnp.maximum(resample_indices(last_key, run.log_weights, num_paths, "multinomial"), 0)
         places = _backward_pass(backward_key, dynamics, run.records.extra, last)
         states = jax.vmap(take)(run.records.extra.states, places)
-
-        filtered, sharing = filtered_of(run, dynamics, None), jax.vmap(_sharing_in)(places)
-        is_few = jnp.max(sharing) * MIN_DISTINCT > num_paths - 1
-        status = filtered.status | flag(is_few, Status.LOW_ESS)
-        paths = invalidate(is_fatal(status), jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), states))
-        return Paths.of(
-            WeightedSample(paths, jnp.zeros(num_paths), status=status),
-            filtered.log_likelihood,
-            num_distinct=num_paths / (1 + sharing),
-            _sharing=sharing,
-            _inflation=_inflation(states, places, sharing, num_particles),
-        )
+        return paths_of(states, places, filtered_of(run, dynamics, None), num_particles)
 
     paths, inputs = detached(smooth)
     return no_gradient(paths, inputs, _NO_GRADIENT)
@@ -194,32 +152,3 @@ def _backward_pass(key: Array, dynamics: Dynamics, history: _Generation, last: A
 
     _, earlier = loops.scan(step_back, last, jnp.arange(1, dynamics.length, dtype=jnp.int32), reverse=True)
     return jnp.concatenate([earlier, last[None]])
-
-
-def _sharing_in(values: Array) -> Array:
-    """With how many of the others a value ties, on average."""
-    ordered, index = jnp.sort(values), jnp.arange(len(values))
-    first_of_tie = jax.lax.cummax(jnp.where(ordered != jnp.roll(ordered, 1), index, 0))
-    return 2 * jnp.mean((index - first_of_tie).astype(float))
-
-
-def _inflation(states: PyTree, places: Array, sharing: Array, num_particles: int) -> Array:
-    """By what factor the particles' common error exceeds that of independent ones, as relatives are alike.
-
-    The differences between batches of particles show the error that comes from earlier times. As much again
-    is taken to come from later ones.
-    """
-    count = errors.num_batches(num_particles)
-
-    def excess_variance(states: PyTree, places: Array) -> Array:
-        table = as_rows(states)
-        table -= table[:, :1]
-        table -= jnp.mean(table, axis=1, keepdims=True)
-        sums = jax.ops.segment_sum(table.T, places // -(-num_particles // count), count)
-        squares = jnp.sum(table**2, axis=1)
-        return jnp.where(
-            squares > 0, jnp.sum(sums**2, axis=0) * count / (count - 1) / nonzero(squares) - 1, 0
-        )
-
-    excess = jnp.max(jnp.mean(jax.vmap(excess_variance)(states, places), axis=0))
-    return jnp.maximum(2 * excess / nonzero(jnp.mean(sharing)) - 1, 1)

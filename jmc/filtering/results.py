@@ -11,7 +11,7 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from jmc.core.results import Estimate, Result, brief, count_array
-from jmc.core.status import Status, explain, flag
+from jmc.core.status import Status, explain, flag, is_fatal
 from jmc.core.trees import PyTree, as_float, first_of, invalidate, pytree, replace
 from jmc.filtering import errors
 from jmc.filtering.dynamics import Dynamics
@@ -93,7 +93,9 @@ class Filtered(Result):
     def __repr__(self) -> str:
         if isinstance(self.status, jax.core.Tracer) or not isinstance(self.status, Array | np.ndarray):
             return "Filtered(<traced>)"
-        value, stderr, mean = map(brief, (self.log_likelihood.value, self.log_likelihood.stderr, self.mean.value))
+        value, stderr, mean = map(
+            brief, (self.log_likelihood.value, self.log_likelihood.stderr, self.mean.value)
+        )
         head = f"Filtered(log_likelihood={value} +- {stderr}, mean={mean}, collapse_time={brief(self.collapse_time)})"
         return "\n  ".join([head, *explain(self.status, self)])
 
@@ -115,8 +117,7 @@ def filtered_of(run: Pass, dynamics: Dynamics, keep: Callable[[PyTree], PyTree] 
 
     log_mean_weight = jax.nn.logsumexp(run.log_weights) - math.log(count)
     value = jnp.sum(records.log_increment) + log_mean_weight
-    value = invalidate(status & int(Status.NOT_FINITE) != 0, value)
-    value = jnp.where(status & int(Status.ZERO_WEIGHTS) != 0, -jnp.inf, value)
+    value = invalidate(is_fatal(dynamics.status), value)
     stderr = jnp.hypot(jnp.sqrt(run.variance + run.variance**2 / 4), rounding(value))
     stderr = invalidate(~jnp.isfinite(value), stderr)
     log_likelihood = Estimate(value, stderr, num_samples, jnp.min(records.ess), status, df)

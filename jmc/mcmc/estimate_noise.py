@@ -18,7 +18,9 @@ MAX_VARIANCE = 4.0
 NUM_ESTIMATES, MIN_ESTIMATES = 256, 16
 
 
-def noise_variance(log_estimate: Callable[[Array, PyTree], Array], batch: ChainBatch, positions: PyTree) -> Array:
+def noise_variance(
+    log_estimate: Callable[[Array, PyTree], Array], batch: ChainBatch, positions: PyTree
+) -> Array:
     """For each chain, the mean over all chains of the log-estimate's variance at their positions.
 
     Only estimates that are too high make a chain stick. So this is twice the mean square of the rises above

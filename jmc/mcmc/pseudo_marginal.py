@@ -74,8 +74,9 @@ def pseudo_marginal(
     def refresh_and_move(noise: tuple[PyTree, Array], state: State) -> tuple[State, Info]:
         """Estimate the present density anew too. That is not exact, but it cannot stick."""
         refresh_key, move_key = jax.random.split(noise[1])
-        fresh = walk(refresh_key).start(state.position)._replace(scale=state.scale)
-        return move((noise[0], move_key), select(jnp.isfinite(fresh.logdensity), fresh, state))
+        fresh = walk(refresh_key).start(state.position)
+        logdensity, cache = select(jnp.isfinite(fresh.logdensity), fresh[1:3], state[1:3])
+        return move((noise[0], move_key), state._replace(logdensity=logdensity, cache=cache))
 
     def warm_up(
         batch: ChainBatch, states: State, num_steps: int, is_fresh: bool, report: Callable[[Any, Array], Any]
@@ -99,7 +100,9 @@ def pseudo_marginal(
         )[0]
 
     goal = None if scale is not None else _acceptance_goal
-    return dataclasses.replace(plain, noise=draw_noise, move=move, goal=goal, warm_up=warm_up, log_estimate=log_estimate)
+    return dataclasses.replace(
+        plain, noise=draw_noise, move=move, goal=goal, warm_up=warm_up, log_estimate=log_estimate
+    )
 
 
 def _acceptance_goal(dimension: int) -> float:

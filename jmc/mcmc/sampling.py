@@ -270,7 +270,9 @@ def _with_rounding_check(chains: Chains, kernel: Kernel, earlier: PyTree, num_dr
     return replace(chains, status=vars(chains)["status"] | flag(is_rough, Status.INACCURATE))
 
 
-def _with_noise_check(chains: Chains, log_estimate: Callable[[Array, PyTree], Array], batch: ChainBatch) -> Chains:
+def _with_noise_check(
+    chains: Chains, log_estimate: Callable[[Array, PyTree], Array], batch: ChainBatch
+) -> Chains:
     """The chains, with the noise of the estimates at their last positions, and flagged if it is too large."""
     variance = estimate_noise.noise_variance(log_estimate, batch, chains.state.position)
     status = vars(chains)["status"] | flag(variance > estimate_noise.MAX_VARIANCE, Status.TOO_NOISY)

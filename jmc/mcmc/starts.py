@@ -36,7 +36,9 @@ def resume(kernel: Kernel, states: Any, num_chains: int) -> Any:
         return fresh
     if not isinstance(states, State):
         return states._replace(**{name: getattr(fresh, name) for name in _EVALUATED if hasattr(fresh, name)})
-    if kernel.log_estimate is not None and jax.tree.structure(fresh.cache) == jax.tree.structure(states.cache):
+    if kernel.log_estimate is not None and jax.tree.structure(fresh.cache) == jax.tree.structure(
+        states.cache
+    ):
         fresh = states._replace(scale=fresh.scale)  # a new estimate would change the chain's law
     structures: list[Any] = [jax.tree.structure(state.scale) for state in (states, fresh)]
     if kernel.goal is None or structures[0] != structures[1]:

@@ -13,7 +13,7 @@ from tests.released.returned import returned_types
 
 MODULES = ["jmc", "jmc.mcmc", "jmc.moves", "jmc.schedules", "jmc.distributions", "jmc.diagnostics"]
 MODULES += ["jmc.supports", "jmc.transforms", "jmc.lcg", "jmc.problems", "jmc.plot", "jmc.extend"]
-MODULES += ["jmc.ising"]
+MODULES += ["jmc.ising", "jmc.filtering"]
 # Named in the manual, outside the reference.
 FURTHER = {
     "jmc.core.status": ["SamplingError", "Status", "check"],
