@@ -38,6 +38,7 @@ PROGRAMS = [
     ("rare_event: series systems", 0),
     ("anneal: tours", 4),
     ("ising.sample: small models", 0),
+    ("particle_filter: linear models", 0),
     ("jax.grad: t in the function", 3),
     ("jax.grad: t in the function", 9),
     fault("random_walk: mixtures", 0, "a far mode that lies in the way of no start is missed"),

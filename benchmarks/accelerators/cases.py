@@ -439,11 +439,49 @@ add(
 )
 add("normal_tail_sample", lambda key: jmc.normal_tail_sample(key, 4.5, num_samples=10**6))
 
+# State-space models
+
+
+def volatility(scale):
+    return jmc.filtering.Model(
+        d.Normal(0.0, scale),
+        lambda x, t: d.Normal(0.95 * x, scale),
+        lambda x, t: d.Normal(0.0, jnp.exp(x / 2)),
+    )
+
+
+def filtered(key, series, scale, num_particles=2**16):
+    return jmc.filtering.particle_filter(key, volatility(scale), series, num_particles=num_particles)
+
+
+def filter_score(key, series, scale):
+    return jax.grad(lambda scale: filtered(key, series, scale).log_likelihood.value)(scale)
+
+
+def smoothed(key, series, scale):
+    return jmc.filtering.particle_smoother(
+        key, volatility(scale), series, num_particles=2**14, num_paths=1024
+    )
+
+
+def particle_mcmc(key, series, scale):
+    kernel = mcmc.pseudo_marginal(lambda key, x: filtered(key, series, x, 256).log_likelihood.value, 0.1)
+    return mcmc.sample(key, kernel, scale, num_samples=100, num_warmup=0, num_chains=256)
+
+
+SERIES = {"inputs": ((STEPS,), ()), "goals": NO_WAITS}
+add("particle_filter", filtered, STEPS, **SERIES)
+add("particle_filter, 64 at once", many(lambda *args: filtered(*args, 1024), 64), STEPS, **SERIES)
+add("particle_filter, gradient", filter_score, STEPS, **SERIES)
+add("particle_smoother", smoothed, STEPS, **SERIES)
+add("pseudo_marginal, of filters", particle_mcmc, 100 * STEPS, **SERIES)
+
 # Distributions, by each way of drawing
 
 for name, build in {
     "Gamma": lambda a: d.Gamma(a, 1.0),
     "Beta": lambda a: d.Beta(a, 2.0),
+    "Binomial": lambda a: d.Binomial(100, a),
     "Poisson": lambda a: d.Poisson(a),
     "TruncatedNormal": lambda a: d.TruncatedNormal(0.0, 1.0, a),
     "Truncated": lambda a: d.Truncated(d.Exponential(a), 1.0, 2.0),

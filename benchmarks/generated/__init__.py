@@ -1,10 +1,19 @@
 """Problems with exact answers, made from a seed, on which jmc's wrong answers show themselves."""
 
-from benchmarks.generated import densities, derivatives, integrals, rare_events, searches, spins, tempering
+from benchmarks.generated import (
+    densities,
+    derivatives,
+    integrals,
+    rare_events,
+    searches,
+    spins,
+    state_spaces,
+    tempering,
+)
 from benchmarks.generated.problem import Generator
 
 GENERATORS: dict[str, Generator] = {
     generator.name: generator
-    for module in (integrals, densities, tempering, rare_events, searches, spins, derivatives)
+    for module in (integrals, densities, tempering, rare_events, searches, spins, state_spaces, derivatives)
     for generator in module.GENERATORS
 }

@@ -20,6 +20,10 @@ CHAINS = {
     "random_walk": ("kernel = jmc.mcmc.random_walk(logdensity{support})", SAMPLE),
 }
 PROPOSALS = {
+    "pseudo_marginal": (
+        "kernel = jmc.mcmc.pseudo_marginal(lambda key, x: logdensity(x) + jax.random.normal(key))",
+        SAMPLE,
+    ),
     "independent": (WIDE, "kernel = jmc.mcmc.independent(logdensity, proposal)", SAMPLE),
     "metropolis": ("kernel = jmc.mcmc.metropolis(logdensity, jmc.moves.gaussian(unit))", SAMPLE),
     "metropolis_hastings": (

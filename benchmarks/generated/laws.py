@@ -76,7 +76,11 @@ DISCRETE = (
         lambda a, b: stats.bernoulli(a),
         (0.1, 0.6),
     ),
-    Law(("npd.Binomial(7, a)", "tfd.Binomial(7.0, probs=a)"), lambda a, b: stats.binom(7, a), (0.1, 0.9)),
+    Law(
+        ("jd.Binomial(7, a)", "npd.Binomial(7, a)", "tfd.Binomial(7.0, probs=a)"),
+        lambda a, b: stats.binom(7, a),
+        (0.1, 0.9),
+    ),
     Law(("npd.Geometric(a)", "tfd.Geometric(probs=a)"), lambda a, b: stats.geom(a, -1), (0.3, 0.8)),
     Law(
         ("npd.DiscreteUniform(jnp.zeros(a.shape, int) + 2, 9)",),

@@ -1,7 +1,7 @@
-"""Particle filters of a volatility model. Each resamples systematically when its effective sample size halves.
+"""Particle filters of a volatility model. Each resamples once its effective sample size has halved.
 
-`particles` asks for NumPy 1, which JAX does not allow. It runs with NumPy 2 after `pip install --no-deps particles`
-and `pip install joblib scikit-learn`, and is left out if it is not there.
+`particles` asks for NumPy 1, which JAX does not allow. It runs with NumPy 2 after `pip install --no-deps
+particles` and `pip install joblib scikit-learn`, and is left out if it is not there.
 """
 
 import importlib.util

@@ -10,7 +10,7 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from jmc.autodiff.closure import closure_convert
-from jmc.autodiff.rules import first_order, is_reverse_only, may_be_differentiated, moving_tangents
+from jmc.autodiff.rules import is_reverse_only, may_be_differentiated, moving_tangents, no_gradient
 from jmc.core.trees import is_float, matmul
 
 T = TypeVar("T")
@@ -18,13 +18,15 @@ T = TypeVar("T")
 # Derivatives in at most so many numbers are carried forwards, so that no step's work has to be kept.
 MAX_FORWARD = 16
 
+_NO_SECOND = "this estimate has no second derivative. Use jmc.derivative with order=2"
+
 
 def differentiated_as(fast: Callable[[], T], differentiable: Callable[[], T]) -> T:
     """`fast()`; or while a derivative is taken, `differentiable()`, which must have the same law.
 
     Unlike `straight_through`, this takes the value and its derivative from one run. That matters where a
-    rounding can change a discrete choice, and so all that follows. For the same reason no step may be computed
-    again in reverse mode. A second derivative is refused.
+    rounding can change a discrete choice, and so all that follows. For the same reason no step may be
+    computed again in reverse mode. A second derivative is refused.
     """
     if not may_be_differentiated():
         return fast()
@@ -32,26 +34,28 @@ def differentiated_as(fast: Callable[[], T], differentiable: Callable[[], T]) ->
     if not any(isinstance(x, jax.core.Tracer) and is_float(x) for x in fast_values):
         return cast(T, run_fast(fast_values))
     run, values = closure_convert(differentiable)
+    inputs = {id(x): x for x in (*fast_values, *values)}  # each once, since a key must not be passed twice
+    fast_places, places = ([list(inputs).index(id(x)) for x in own] for own in (fast_values, values))
 
     @jax.custom_jvp
-    def either(fast_values: list[Any], values: list[Any]) -> Any:
-        return run_fast(fast_values)
+    def either(inputs: list[Any]) -> Any:
+        return run_fast([inputs[i] for i in fast_places])
 
-    def rule(primals: tuple[list[Any], list[Any]], tangents: tuple[list[Any], list[Any]]) -> Any:
-        values, moving = primals[1], moving_tangents(tangents[1])
-        point, unravel = ravel_pytree({i: first_order(values[i]) for i in moving})
+    def rule(primals: tuple[list[Any]], tangents: tuple[list[Any]]) -> Any:
+        (inputs,), moving = primals, moving_tangents(tangents[0])
+        point, unravel = ravel_pytree({i: inputs[i] for i in moving})
 
         def at(point: Array) -> Any:
             given = unravel(point)
-            return run([given.get(i, x) for i, x in enumerate(values)])
+            return run([given.get(i, inputs[i]) for i in places])
 
-        direction = ravel_pytree(moving)[0]
+        direction = ravel_pytree(moving)[0] * no_gradient(jnp.ones_like(point), inputs, _NO_SECOND)
         if not 0 < point.size <= MAX_FORWARD or is_reverse_only(at, point):
             return jax.jvp(at, (point,), (direction,))
         return _through_jacobian(at, point, direction)
 
     either.defjvp(rule, symbolic_zeros=True)
-    return cast(T, either(fast_values, values))
+    return cast(T, either(list(inputs.values())))
 
 
 def _through_jacobian(fn: Callable[[Array], Any], point: Array, direction: Array) -> tuple[Any, Any]:

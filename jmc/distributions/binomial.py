@@ -197,7 +197,7 @@ def _transformed_rejection(key: Array, shape: noise.Shape, n: Array, q: Array) -
 
 
 def _proposal(u: Array, n: Array, q: Array) -> tuple[Array, Array, Array]:
-    """The offset that u in (-1/2, 1/2) stands for, its log-probability, and the hat above that probability."""
+    """The offset that u in (-1/2, 1/2) stands for, its log-probability, and the hat at u."""
     mean = n * q
     variance, whole = mean * (1 - q), jnp.floor(mean)
     b = 1.15 + 2.53 * jnp.sqrt(variance)

@@ -14,6 +14,7 @@ from jmc.distributions.adapter import DistributionLike
 from jmc.distributions.adapter.classes import event_rank, kind_of, library_of
 from jmc.distributions.adapter.structure import REPEATED, WRAPPERS, all_parts, base_of, inner_axes, mixing_of
 from jmc.distributions.base import PROBABILITY, SampleShape, check_shape, within
+from jmc.distributions.binomial import Binomial
 from jmc.distributions.discrete import Categorical, choose, normalized
 
 _TWO_WAY = frozenset({"numpyro.BernoulliProbs", "distrax.Bernoulli", "tfp.Bernoulli"})
@@ -23,8 +24,8 @@ _MANY_WAY = frozenset({"numpyro.CategoricalProbs", "distrax.Categorical", "tfp.C
 def with_chances(dist: DistributionLike, change: Callable[[Array], Array]) -> DistributionLike:
     """A distribution with draws of the same type, with `change` applied to each array of chances.
 
-    Those are the probabilities of all outcomes of a finite choice, a mixture's weights, and the expected counts
-    of a Poisson or a binomial. A part that is not known to have any is left as it is.
+    Those are the probabilities of all outcomes of a finite choice, a mixture's weights, and the expected
+    counts of a Poisson or a binomial. A part that is not known to have any is left as it is.
     """
     if (table := _table(dist)) is not None:
         return _Choice(change(table), adapter.draw_type(dist).dtype)
@@ -32,7 +33,9 @@ def with_chances(dist: DistributionLike, change: Callable[[Array], Array]) -> Di
     if kind == "jmc.Poisson":
         return replace(dist, rate=change(dist.rate))
     if kind == "jmc.Binomial":
-        return replace(dist, p=_changed_for_trials(dist.p, dist.n, change))
+        trials, is_flipped = jnp.maximum(dist.n, 1).astype(dist.p.dtype), dist.p > 0.5
+        expected = change(trials * jnp.where(is_flipped, 1 - dist.p, dist.p))
+        return _Trials(replace(dist, p=expected / trials), is_flipped)
     if kind == "jmc.Mixture":
         dist = replace(dist, weights=change(normalized(dist.weights)))
     if kind in ("jmc.Mixture", "jmc.Joint"):
@@ -41,13 +44,6 @@ def with_chances(dist: DistributionLike, change: Callable[[Array], Array]) -> Di
         weights = _table(mixing_of(dist))
         return _Reweighted(change(jnp.exp(mixture.log_weights) if weights is None else weights), dist)
     return dist
-
-
-def _changed_for_trials(p: Array, n: Array, change: Callable[[Array], Array]) -> Array:
-    """`p`, with `change` applied to how often the rarer outcome is expected in `n` trials."""
-    trials, is_low = jnp.maximum(n, 1).astype(p.dtype), p <= 0.5
-    rarer = change(trials * jnp.where(is_low, p, 1 - p)) / trials
-    return jnp.where(is_low, rarer, 1 - rarer)
 
 
 def unchangeable_chances(dist: DistributionLike) -> list[Array]:
@@ -104,6 +100,24 @@ class _Choice:
 
     def log_prob(self, x: Array) -> Array:
         return Categorical(self.probs).log_prob(x.astype(int))
+
+
+@pytree
+class _Trials:
+    """A binomial, as that of its rarer outcome, whose chance keeps its digits. That may be the failures."""
+
+    rarer: Binomial
+    is_flipped: Array
+
+    def sample(self, key: Array, sample_shape: SampleShape = ()) -> Array:
+        return self._flipped(self.rarer.sample(key, sample_shape))
+
+    def log_prob(self, x: Array) -> Array:
+        return self.rarer.log_prob(self._flipped(x))
+
+    def _flipped(self, counts: Array) -> Array:
+        is_flipped, n, counts = jnp.broadcast_arrays(self.is_flipped, self.rarer.n, counts)
+        return jnp.where(is_flipped, n.astype(counts.dtype) - counts, counts)
 
 
 @pytree

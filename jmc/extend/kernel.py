@@ -84,8 +84,9 @@ class Kernel(Rebuildable):
         rescaled: `rescaled(scale, metric, step_size)` is the `scale` for a target that x = metric y whitens,
             by which `smc` tunes a kernel with a `goal`. None if the scale has no such parts.
         spreads_starts: Whether `sample` may move chains that share a start apart, to anywhere in the support.
-        log_estimate: For a kernel whose density is only estimated, `log_estimate(key, position)` is the log of a
-            new estimate. `sample` then measures its noise, and lets a chain that continues keep its estimate.
+        log_estimate: For a kernel whose density is only estimated, `log_estimate(key, position)` is the log
+            of a new estimate. `sample` then measures its noise, and lets a chain that continues keep its
+            estimate.
     """
 
     start: Callable[[PyTree], State]

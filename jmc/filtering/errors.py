@@ -5,8 +5,8 @@ particles are nearly independent. A mean's error comes from the differences betw
 
 The likelihood's error comes from families: the batches of an earlier time, with their descendants. A family
 grows when its particles are lucky, so the chance H that two particles are of different families falls, and
--log(H / H_0) estimates the variance of the log-likelihood. In a long series one family would take over. So the
-series is cut into blocks, each with new families, and the blocks' variances are added.
+-log(H / H_0) estimates the variance of the log-likelihood. In a long series one family would take over. So
+the series is cut into blocks, each with new families, and the blocks' variances are added.
 
 Chan and Lai (2013); Lee and Whiteley (2018), Variance estimation in the particle filter.
 """

@@ -51,7 +51,7 @@ class Shared(NamedTuple):
 
 
 class Record(NamedTuple):
-    """What is kept of one time. The log-likelihood is the sum of `log_increment`, and of the last mean weight."""
+    """What is kept of one time. `log_increment` is what was taken out of all log-weights."""
 
     means: errors.Means
     ess: Array

@@ -23,7 +23,7 @@ class Model:
 
     >>> import jmc
     >>> from jmc.distributions import Normal
-    >>> level = jmc.filtering.Model(Normal(0.0, 10.0), lambda x, t: Normal(x, 0.5), lambda x, t: Normal(x, 1.0))
+    >>> level = jmc.filtering.Model(Normal(), lambda x, t: Normal(x, 0.5), lambda x, t: Normal(x, 1.0))
     >>> level.transition_fn(3.0, 1)
     Normal(loc=3., scale=0.5)
     """

@@ -33,7 +33,8 @@ class Observations(NamedTuple):
         shapes = [leaf.shape for leaf in jax.tree.leaves(series)]
         if not shapes or any(shape[:1] != shapes[0][:1] or not shape or 0 in shape for shape in shapes):
             raise ValueError(
-                f"observations must be arrays with time first, of one length and not empty; got shapes {shapes[:5]}"
+                f"observations must be arrays with time first, of one length and not empty; "
+                f"got shapes {shapes[:5]}"
             )
         if not any(map(_may_have_gaps, jax.tree.leaves(series))):
             return Observations(series, None)
@@ -59,7 +60,8 @@ class Observations(NamedTuple):
             pairs = law.paired_with(self.values)
         except ValueError:
             raise ValueError(
-                f"observation_fn gives {law.structure}, but the observations are {jax.tree.structure(self.values)}"
+                f"observation_fn gives {law.structure}, but the observations are "
+                f"{jax.tree.structure(self.values)}"
             ) from None
         masks = (
             [None] * len(pairs) if self.is_missing is None else law.structure.flatten_up_to(self.is_missing)
@@ -124,8 +126,8 @@ def _log_density(part: Any, series: PyTree, is_missing: PyTree, t: Array) -> Arr
     is_absent, is_partial = events.all(axis=-1), events.any(axis=-1) & ~events.all(axis=-1)
     if xp is np and is_partial.any():
         raise ValueError(
-            f"the observation at t={np.argwhere(is_partial)[0, 0]} is missing in part, and jmc cannot find the "
-            f"marginal of a {type(part).__name__}. Use jmc's MultivariateNormal, or independent parts"
+            f"the observation at t={np.argwhere(is_partial)[0, 0]} is missing in part, and jmc cannot find "
+            f"the marginal of a {type(part).__name__}. Use jmc's MultivariateNormal, or independent parts"
         )
     return jnp.sum(invalidate(_row(is_partial, t), jnp.where(_row(is_absent, t), 0, terms)))
 
@@ -142,8 +144,8 @@ def _check_shape(part: Any, y: PyTree) -> None:
     ):
         return
     raise ValueError(
-        f"observation_fn gives the law of an observation of shape {wanted}, but at each time the observations "
-        f"have shape {shapes}. Their first axis must be time"
+        f"observation_fn gives the law of an observation of shape {wanted}, but at each time the "
+        f"observations have shape {shapes}. Their first axis must be time"
     )
 
 

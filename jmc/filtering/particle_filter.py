@@ -45,7 +45,7 @@ def particle_filter(
 
     >>> import jax, jmc
     >>> from jmc.distributions import Normal
-    >>> level = jmc.filtering.Model(Normal(0.0, 1.0), lambda x, t: Normal(x, 1.0), lambda x, t: Normal(x, 1.0))
+    >>> level = jmc.filtering.Model(Normal(), lambda x, t: Normal(x, 1.0), lambda x, t: Normal(x, 1.0))
     >>> series = [2.0, float("nan"), 1.0]
     >>> filtered = jmc.filtering.particle_filter(jax.random.key(0), level, series, num_particles=100_000)
     >>> print(f"{filtered.log_likelihood.value:.1f}", filtered.mean.value.round(1))

@@ -62,7 +62,7 @@ def particle_smoother(
 
     >>> import jax, jmc
     >>> from jmc.distributions import Normal
-    >>> level = jmc.filtering.Model(Normal(0.0, 1.0), lambda x, t: Normal(x, 1.0), lambda x, t: Normal(x, 1.0))
+    >>> level = jmc.filtering.Model(Normal(), lambda x, t: Normal(x, 1.0), lambda x, t: Normal(x, 1.0))
     >>> paths = jmc.filtering.particle_smoother(
     ...     jax.random.key(0), level, [0.0, 5.0], num_particles=100_000, num_paths=10_000
     ... )

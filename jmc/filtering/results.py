@@ -28,8 +28,8 @@ MESSAGES = {
     Status.LOW_ESS: (
         "The filter collapsed: a few particles carried the weight, or a few ancestors explain most of the "
         "states' spread. The filter's collapse_time says when.",
-        "Raise num_particles. For sharp observations give a proposal_fn; for an outlier, heavier tails. A part "
-        "of the state that hardly moves is better a parameter of mcmc.pseudo_marginal.",
+        "Raise num_particles. For sharp observations give a proposal_fn; for an outlier, heavier tails. A "
+        "part of the state that hardly moves is better a parameter of mcmc.pseudo_marginal.",
     ),
     Status.ZERO_WEIGHTS: (
         "No particle can explain the observation at the filter's collapse_time, so the likelihood is 0.",
@@ -96,7 +96,9 @@ class Filtered(Result):
         value, stderr, mean = map(
             brief, (self.log_likelihood.value, self.log_likelihood.stderr, self.mean.value)
         )
-        head = f"Filtered(log_likelihood={value} +- {stderr}, mean={mean}, collapse_time={brief(self.collapse_time)})"
+        head = (
+            f"Filtered(log_likelihood={value} +- {stderr}, mean={mean}, collapse_time={self.collapse_time})"
+        )
         return "\n  ".join([head, *explain(self.status, self)])
 
     @property

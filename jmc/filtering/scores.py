@@ -1,8 +1,9 @@
 """The derivatives of a particle filter.
 
-By Fisher's identity, the gradient of the log-likelihood is the mean, given all observations, of the gradient of
-the joint log-density of states and observations. So each particle sums that gradient along its path. The sum is
-carried as the derivative of a zero, its `score`, which lets reverse mode serve any number of parameters.
+By Fisher's identity, the gradient of the log-likelihood is the mean, given all observations, of the gradient
+of the joint log-density of states and observations. So each particle sums that gradient along its path. The
+sum is carried as the derivative of a zero, its `score`, which lets reverse mode serve any number of
+parameters.
 
 Resampling leaves few distinct early paths, so the plain sum has a variance that grows as the square of the
 length. There are two remedies.
@@ -40,7 +41,8 @@ MEMORY_DECAY = 0.9
 _JUMP = (
     "the filter has no consistent derivative in a value that moves a jump of the model or of keep, which "
     "{cause} may make. A discrete draw inside a simulator is such a jump: give that part of the state as a "
-    "distribution with a density instead. Or use jmc.derivative; or, if there is no jump, jmc.extend.continuous"
+    "distribution with a density instead. Or use jmc.derivative; or, if there is no jump, "
+    "jmc.extend.continuous"
 )
 
 
@@ -93,7 +95,7 @@ def _from_two_parents(
     states: PyTree,
     log_transition: Array,
 ) -> Array:
-    """The scores up to the new `states`, as the mean outcome of one step of Barker's rule among their parents."""
+    """The scores up to the new `states`: the mean after one step of Barker's rule among their parents."""
     t, count = population.step + 1, len(log_transition)
     shift = jax.random.randint(jax.random.fold_in(key, 2**31), (), 1, count, jnp.int32)
     own = population.particles.states, population.particles.scores, population.log_weights
@@ -137,7 +139,7 @@ def _correlation(before: Array, now: Array, weights: Array) -> Array:
 def _refusing_jumps(
     scores: Array, dynamics: Dynamics, keep: Callable[[PyTree], PyTree] | None, states: PyTree, is_first: bool
 ) -> Array:
-    """`scores`, but raise on a derivative in anything that moves a jump in the first step or in a later one."""
+    """`scores`, but raise on a derivative in anything that moves a jump of the first or a later step."""
 
     def one_step(draw: tuple[PyTree, Array, Array]) -> PyTree:
         previous, t, key = draw[0], draw[1], jax.random.wrap_key_data(draw[2], impl="threefry2x32")

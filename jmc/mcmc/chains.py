@@ -27,7 +27,8 @@ NO_PATHWISE_GRADIENT = (
 NO_SCORE = (
     "differentiating chains in the target's parameters needs the log-density of every draw: sample without "
     "keep=, with a kernel whose state has the logdensity of the whole target. That of an elliptical slice "
-    "sampler, for one, is the likelihood alone, and that of pseudo_marginal an estimate. Or use jmc.derivative"
+    "sampler, for one, is the likelihood alone, and that of pseudo_marginal an estimate. Or use "
+    "jmc.derivative"
 )
 MESSAGES = {
     Status.NOT_FINITE: (

@@ -106,8 +106,9 @@ def pseudo_marginal(
 
 
 def _acceptance_goal(dimension: int) -> float:
-    """The rate of a refreshing chain at the best step, about 2.5 / sqrt(dimension), if the noise's variance is 1.
+    """The rate at which a refreshing chain has about the best step, 2.5 / sqrt(dimension).
 
-    That step hardly depends on the noise: Sherlock, Thiery, Roberts and Rosenthal (2015).
+    That step hardly depends on the noise: Sherlock, Thiery, Roberts and Rosenthal (2015). The rate was set on
+    normal targets of 1 to 5 dimensions, with noise of variance 0 to 3.
     """
     return 0.25 + 0.18 / dimension

@@ -141,7 +141,7 @@ def sample(
 
     chains, inputs = detached(run)
     is_smooth = keep is not None and not has_thresholds(keep, first_of(chains.state.position))
-    chains = replace(chains, _jump_movers=jnp.zeros((), jnp.float32), _is_kept_smoothly=is_smooth)
+    chains = replace(chains, _jump_movers=jnp.zeros(()), _is_kept_smoothly=is_smooth)
     is_known = keep is None and ours.log_estimate is None and holds_whole_target(chains.state)
     chains = differentiable(chains, (lambda x: ours.start(x).logdensity) if is_known else None, inputs)
     if not inputs:

@@ -199,7 +199,7 @@ def begin(key: Array, model: FeynmanKac, islands: Islands) -> Population:
 def run_from(
     key: Array, model: FeynmanKac, first: Population, num_steps: int, *, is_differentiated: bool = False
 ) -> tuple[Population, PyTree]:
-    """`run`, from what `begin` gave for the same key. If `is_differentiated`, the particles may have derivatives."""
+    """`run`, from what `begin` gave for this key. If `is_differentiated`, particles may have derivatives."""
     resampled = _resampled_by_index if is_differentiated else _resampled
 
     def step(population: Population, t: Array) -> Population:

@@ -54,6 +54,13 @@ def sweep(block_of):
     return run
 
 
+def hidden_walk(a):
+    def step(x, t):
+        return d.from_simulator(lambda key: x + shifted(key, a))
+
+    return jmc.filtering.Model(d.Normal(0.0, a), step, lambda x, t: d.Normal(x, a))
+
+
 def tour(key, a):
     edges = abs(np.subtract.outer(*[np.arange(5.0) ** a] * 2))
 
@@ -154,6 +161,16 @@ OTHERS = {
     "ising.anneal": lambda key, a: jmc.ising.anneal(key, jmc.ising.Model(np.tri(3) * a, a), num_sweeps=4),
     "ising.sample": lambda key, a: jmc.ising.sample(
         key, jmc.ising.Model(np.tri(3) * a), a, num_particles=64, num_sweeps=4
+    ),
+    "particle_filter": lambda key, a: jmc.filtering.particle_filter(
+        key, hidden_walk(a), [a, 1.0], num_particles=8
+    ),
+    "pseudo_marginal": lambda key, a: jmc.mcmc.sample(
+        key,
+        jmc.mcmc.pseudo_marginal(lambda key, x: shifted(key, a) - x**2, a),
+        a,
+        num_samples=4,
+        num_warmup=0,
     ),
     "select_variables": selection,
     "robbins_monro": lambda key, a: jmc.robbins_monro(

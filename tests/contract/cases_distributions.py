@@ -13,8 +13,9 @@ def standard(key, x):
         d.MultivariateStudentT(x, [0.0, 0.0], x * jnp.eye(2)),
         d.Joint([d.Truncated(d.Exponential(x), 1.0, 2.0), d.from_inverse_cdf(lambda u: x * u)]),
         d.Poisson(9 * x),
+        d.Binomial(30, x / 4),
     ]
-    draws = [dist.sample(subkey) for dist, subkey in zip(dists, jax.random.split(key, 4), strict=True)]
+    draws = [dist.sample(subkey) for dist, subkey in zip(dists, jax.random.split(key, 5), strict=True)]
     return draws, dists[1].log_prob(draws[1])
 
 

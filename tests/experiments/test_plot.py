@@ -127,3 +127,13 @@ def test_the_command_refuses_plots_that_it_could_not_save(command, monkeypatch):
     assert "add --out" in command("run mine.py:wait --plot").err
     monkeypatch.setattr(importlib.util, "find_spec", lambda name: None)
     assert 'pip install ".[plot]"' in command("run mine.py:wait --plot --out out").err
+
+
+@pytest.mark.slow
+def test_a_filters_band_is_two_standard_deviations_and_a_collapse_is_marked(key):
+    normal, series = jmc.distributions.Normal, np.array([0.0, 1.0, 30.0])
+    model = jmc.filtering.Model(normal(), lambda x, t: normal(x), lambda x, t: normal(x))
+    ax = jmc.plot.filtered(jmc.filtering.particle_filter(key, model, series, num_particles=4096), series)
+    corners = ax.collections[0].get_paths()[0].vertices
+    assert corners[corners[:, 0] == 0, 1].max() == pytest.approx(2 * 0.5**0.5, abs=0.1)
+    assert ax.lines[-1].get_xdata()[0] == 2 and "LOW_ESS" in ax.get_title()
