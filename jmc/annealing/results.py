@@ -4,6 +4,7 @@ from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jmc.core.results import Result
@@ -74,7 +75,7 @@ class Optimum(Result):
         """The run with the lowest energy, over all axes of runs. Failed runs come last."""
         energies, status = jnp.asarray(self.energy), jnp.asarray(self.status)
         if jnp.issubdtype(energies.dtype, jnp.integer):
-            energies = jnp.where(is_fatal(status), jnp.iinfo(energies.dtype).max, energies)
+            energies = jnp.where(is_fatal(status), np.iinfo(energies.dtype).max, energies)
         else:
             energies = jnp.where(jnp.isnan(energies), jnp.inf, energies)
         index = jnp.unravel_index(jnp.argmin(energies), energies.shape)

@@ -99,6 +99,11 @@ def any_leaf(predicate: Callable[..., Array], *trees: PyTree) -> Array:
     return jnp.any(jnp.array(flags, dtype=bool))
 
 
+def have_one_structure(first: PyTree, second: PyTree) -> bool:
+    """Whether two pytrees are alike but for their leaves."""
+    return len({jax.tree.structure(first), jax.tree.structure(second)}) == 1
+
+
 def is_float(array: Any) -> bool:
     """Whether an array, or the description of one, holds real floating-point numbers."""
     return bool(jnp.issubdtype(array.dtype, jnp.floating))

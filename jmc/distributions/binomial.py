@@ -32,7 +32,7 @@ from jmc.distributions.base import (
 from jmc.distributions.discrete import marked
 from jmc.distributions.incomplete import BETA
 from jmc.distributions.retry import first_accepted, next_key
-from jmc.distributions.special import deviance, is_double, log_ratio
+from jmc.distributions.special import LOG_ROOT_TWO_PI, deviance, is_double, log_ratio, stirling_error_of_count
 from jmc.execution.compilation import fused
 
 # Where the rarer outcome is expected fewer times than this, draws are by inversion, and else by rejection.
@@ -158,7 +158,9 @@ def _log_pmf(successes: Array, failures: Array, p: Array, excess: Array) -> Arra
     a, b = jnp.where(is_mixed, successes, 1.0), jnp.where(is_mixed, failures, 1.0)
     n, p, excess = a + b, jnp.where(is_mixed, p, 0.5), jnp.where(is_mixed, excess, 0.0)
     fall = deviance(a, n * p, excess) + deviance(b, n * (1 - p), -excess)
-    return jnp.where(is_mixed, BETA.log_peak(a, b) - jnp.log(a * (b / n)) - fall, all_fail + all_succeed)
+    errors = stirling_error_of_count(n) - stirling_error_of_count(a) - stirling_error_of_count(b)
+    log_peak = errors - 0.5 * jnp.log(a * (b / n)) - LOG_ROOT_TWO_PI
+    return jnp.where(is_mixed, log_peak - fall, all_fail + all_succeed)
 
 
 @functools.partial(jax.jit, static_argnums=(1, 4, 5))

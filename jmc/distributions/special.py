@@ -30,9 +30,20 @@ def stirling_error(a: Array) -> Array:
     raised = small + steps
     product = functools.reduce(operator.mul, [(small + j) / raised for j in range(1, steps)])
     carried = (small + 0.5) * jnp.log(raised / small) - steps - jnp.log(product)
-    r = 1 / jnp.where(is_small, raised, a)
-    series = r * horner((1 / 1188, -1 / 1680, 1 / 1260, -1 / 360, 1 / 12), r * r)
-    return series + jnp.where(is_small, carried, 0.0)
+    return _stirling_series(jnp.where(is_small, raised, a)) + jnp.where(is_small, carried, 0.0)
+
+
+def stirling_error_of_count(k: Array) -> Array:
+    """`stirling_error` of a whole number, at a fraction of its cost in float32."""
+    if is_double(k):
+        return stirling_error(k)
+    of_one, of_two = 1 - LOG_ROOT_TWO_PI, 2 - 1.5 * math.log(2) - LOG_ROOT_TWO_PI
+    return jnp.where(k == 1, of_one, jnp.where(k == 2, of_two, _stirling_series(k)))
+
+
+def _stirling_series(a: Array) -> Array:
+    r = 1 / a
+    return r * horner((1 / 1188, -1 / 1680, 1 / 1260, -1 / 360, 1 / 12), r * r)
 
 
 def log_gamma_ratio(a: Array, k: float) -> Array:

@@ -168,7 +168,7 @@ def _promoted(one: Any, other: Any) -> jax.ShapeDtypeStruct:
 
 def _check_like(name: str, draw: PyTree, state_type: PyTree) -> None:
     given, wanted = (jax.tree.map(lambda leaf: leaf.shape, tree) for tree in (draw, state_type))
-    if jax.tree.structure(draw) != jax.tree.structure(state_type) or given != wanted:
+    if given != wanted:
         raise ValueError(f"{name} gives the law of a state of shape {given}, but that of initial is {wanted}")
 
 

@@ -102,7 +102,7 @@ class Law(NamedTuple):
             if isinstance(part, MultivariateNormal):
                 loc, scale = part.mean, jnp.linalg.norm(part.scale_tril, axis=-1)
             if isinstance(loc, Array) and isinstance(scale, Array | np.ndarray | float):
-                spacing = abs(loc) * jnp.finfo(jnp.result_type(loc, float)).eps
+                spacing = abs(loc) * float(np.finfo(jnp.result_type(loc, jnp.float32)).eps)
                 spacing, scale = jnp.broadcast_arrays(spacing, scale)
                 worst = jnp.maximum(worst, jnp.max(jnp.where(scale > 0, spacing / scale, 0), initial=0))
         return worst

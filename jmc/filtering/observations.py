@@ -9,7 +9,7 @@ from jax import Array
 
 from jmc.core.arguments import concrete
 from jmc.core.positions import is_numbers
-from jmc.core.trees import PyTree, any_leaf, invalidate, is_float
+from jmc.core.trees import PyTree, any_leaf, have_one_structure, invalidate, is_float
 from jmc.distributions import MultivariateNormal, Normal, adapter
 from jmc.distributions.simulator import Simulator
 from jmc.filtering.laws import Law
@@ -75,7 +75,7 @@ class Observations(NamedTuple):
 def _as_series(leaf: Any) -> Any:
     """An array, which stays in NumPy if it is known."""
     if isinstance(leaf, np.ma.MaskedArray):
-        leaf = leaf.astype(float).filled(np.nan)
+        leaf = np.ma.filled(leaf.astype(float), np.nan)
     if (known := concrete(leaf)) is None:
         return jnp.asarray(leaf)
     if known.dtype.kind not in "biufV":
@@ -139,9 +139,7 @@ def _check_shape(part: Any, y: PyTree) -> None:
     except (AttributeError, NotImplementedError):  # a class of the user's that has only a density
         return
     shapes, wanted = (jax.tree.map(lambda leaf: leaf.shape, tree) for tree in (y, draw))
-    if jax.tree.structure(y) == jax.tree.structure(draw) and all(
-        jax.tree.leaves(jax.tree.map(_repeats, y, draw))
-    ):
+    if have_one_structure(y, draw) and all(map(_repeats, jax.tree.leaves(y), jax.tree.leaves(draw))):
         return
     raise ValueError(
         f"observation_fn gives the law of an observation of shape {wanted}, but at each time the "

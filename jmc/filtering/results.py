@@ -140,7 +140,7 @@ def filtered_of(run: Pass, dynamics: Dynamics, keep: Callable[[PyTree], PyTree] 
 def _verdict(run: Pass) -> tuple[Array, Array]:
     """The flags, and the time of the first failure, or else of the first collapse."""
     means, ess, log_increments = stop_gradient(run.records[:3])
-    is_impossible = log_increments == jnp.finfo(log_increments.dtype).min
+    is_impossible = log_increments == np.finfo(log_increments.dtype).min
     has_failed = ~jnp.isfinite(ess) | ~jnp.all(jnp.isfinite(means.value), axis=1)
     failure_time = jnp.argmax(has_failed)
 

@@ -10,7 +10,7 @@ from jax import Array
 
 from jmc.backend import vmap_in_batches
 from jmc.core.known import surely
-from jmc.core.trees import PyTree, first_of, select
+from jmc.core.trees import PyTree, first_of, have_one_structure, select
 from jmc.extend.kernel import Kernel, State
 from jmc.mcmc import spreading
 
@@ -36,12 +36,9 @@ def resume(kernel: Kernel, states: Any, num_chains: int) -> Any:
         return fresh
     if not isinstance(states, State):
         return states._replace(**{name: getattr(fresh, name) for name in _EVALUATED if hasattr(fresh, name)})
-    if kernel.log_estimate is not None and jax.tree.structure(fresh.cache) == jax.tree.structure(
-        states.cache
-    ):
+    if kernel.log_estimate is not None and have_one_structure(fresh.cache, states.cache):
         fresh = states._replace(scale=fresh.scale)  # a new estimate would change the chain's law
-    structures: list[Any] = [jax.tree.structure(state.scale) for state in (states, fresh)]
-    if kernel.goal is None or structures[0] != structures[1]:
+    if kernel.goal is None or not have_one_structure(states.scale, fresh.scale):
         return fresh
     if not isinstance(kernel.goal, Mapping):
         return fresh._replace(scale=states.scale)

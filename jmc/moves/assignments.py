@@ -97,4 +97,4 @@ def _is_symmetric(matrix: Any) -> Any:
 def _contrasts(matrix: Array) -> Array:
     """Entry (i, j) is M[i, i] + M[j, j] - M[i, j] - M[j, i]."""
     excess = jnp.diagonal(matrix)[:, None] - matrix
-    return excess + excess.T
+    return jnp.add(excess, excess.T)

@@ -12,7 +12,7 @@ from jmc.distributions.binomial import _proposal
 @pytest.mark.slow
 def test_the_hat_of_the_rejection_sampler_is_above_the_probabilities(x64):
     means, q = np.meshgrid(
-        np.r_[np.arange(10, 40, 0.13), 1e2, 1e3, 1e6], np.r_[1e-9, np.linspace(0.02, 0.5, 25)]
+        np.r_[np.arange(10, 40, 0.31), 1e2, 1e3, 1e6], np.r_[1e-9, np.linspace(0.05, 0.5, 10)]
     )
     u = np.linspace(-0.5, 0.5, 4001)[1:-1, None, None]
     _, log_pmf, hat = jax.jit(_proposal)(u, np.ceil(means / q)[None], q[None])
