@@ -39,6 +39,7 @@ from jmc.integration.expectations import expectation, rao_blackwell
 from jmc.integration.quantile import quantile
 from jmc.integration.sequential import expectation_until, running_expectation
 from jmc.mcmc import Chains
+from jmc.mcmc.bridge_sampling import bridge_sampling
 from jmc.rare.rare_event import rare_event
 from jmc.roots.results import Root
 from jmc.roots.robbins_monro import robbins_monro
@@ -79,6 +80,7 @@ __all__ = [
     "WeightedSample",
     "adaptive_rejection_sample",
     "anneal",
+    "bridge_sampling",
     "check",
     "confidence_interval",
     "confidence_region",

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jmc.core.trees import PyTree, ravel
-from jmc.supports import Transform
+from jmc.supports.transform import Transform
 
 # The free coordinate of a position that has rounded onto a bound. In both precisions it maps back there.
 AT_BOUND = 40.0

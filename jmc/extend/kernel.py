@@ -14,7 +14,7 @@ from jmc.core.positions import as_position
 from jmc.core.status import Status, flag
 from jmc.core.trees import PyTree, ravel, select
 from jmc.distributions import noise
-from jmc.supports import Transform
+from jmc.supports.transform import Transform
 
 Goal: TypeAlias = float | Callable[[int], float]
 

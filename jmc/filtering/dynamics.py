@@ -18,7 +18,8 @@ from jmc.filtering.observations import Observations
 
 _MOVING_EDGE = (
     "a value that is being differentiated may move an end of the support of a law of the model, and no "
-    "particle can see the other side. For a state's law, draw it in jmc.distributions.from_simulator instead"
+    "particle can see the other side. Give a certain part of the state as a plain array, and draw any "
+    "other such part in jmc.distributions.from_simulator"
 )
 
 
@@ -38,6 +39,7 @@ class Dynamics(NamedTuple):
         length: How many times there are.
         has_simulator: Whether a random part of the transition has no density.
         has_density: Whether all its parts have one.
+        is_informative: Whether the state is random at some time at which it is observed.
         status: The flags of the initial distribution.
     """
 
@@ -52,6 +54,7 @@ class Dynamics(NamedTuple):
     length: int
     has_simulator: bool
     has_density: bool
+    is_informative: Array
     status: Array
 
 
@@ -62,12 +65,14 @@ def dynamics_of(model: Model, series: PyTree, proposal_fn: Callable[..., PyTree]
     initial, observations = Law.of("initial", model.initial), Observations.of(series)
 
     def transition(state: PyTree, t: Array) -> Law:
-        return Law.of("transition_fn", model.transition_fn(state, t))
+        return _law_from("transition_fn", model.transition_fn, state, t)
 
     def observation(state: PyTree, t: Array) -> Law:
-        return Law.of("observation_fn", model.observation_fn(state, t))
+        return _law_from("observation_fn", model.observation_fn, state, t)
 
     state_type, kinds = _read_transition(initial, transition)
+
+    starts_at_random = any(map(is_random, initial.parts))
 
     def typed(drawn: tuple[PyTree, Array]) -> tuple[PyTree, Array]:
         return jax.tree.map(lambda leaf, like: leaf.astype(like.dtype), drawn[0], state_type), drawn[1]
@@ -98,6 +103,8 @@ def dynamics_of(model: Model, series: PyTree, proposal_fn: Callable[..., PyTree]
         length=observations.length,
         has_simulator="simulator" in kinds,
         has_density=kinds == {"density"},
+        is_informative=observations.has_any(first=0 if starts_at_random else 1)
+        & (starts_at_random or kinds != {"certain"}),
         status=jnp.bitwise_or.reduce(jnp.stack([adapter.status_of(part) for part in initial.parts])),
     )
     if proposal_fn is None:
@@ -107,7 +114,7 @@ def dynamics_of(model: Model, series: PyTree, proposal_fn: Callable[..., PyTree]
         raise TypeError("proposal_fn needs the density of the transition, and a simulator has none")
 
     def proposal(state: PyTree, t: Array) -> Law:
-        law = Law.of("proposal_fn", proposal_fn(state, observations.at(t), t))
+        law = _law_from("proposal_fn", proposal_fn, state, observations.at(t), t)
         return _checked_proposal(law, transition(state, t), state_type)
 
     def propose(key: Array, previous: PyTree, t: Array) -> tuple[PyTree, Array]:
@@ -127,6 +134,16 @@ def dynamics_of(model: Model, series: PyTree, proposal_fn: Callable[..., PyTree]
         )
 
     return bootstrap._replace(propose=propose, log_correction=_for_each(log_correction))
+
+
+def _law_from(name: str, fn: Callable[..., PyTree], *arguments: PyTree) -> Law:
+    try:
+        return Law.of(name, fn(*arguments))
+    except jax.errors.TracerArrayConversionError as error:
+        error.add_note(
+            f"JAX traces {name}, t included: use jax.numpy, and jnp.asarray on tables that it indexes."
+        )
+        raise
 
 
 def _for_each(fn: Callable[..., Array]) -> Callable[..., Array]:

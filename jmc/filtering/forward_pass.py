@@ -10,8 +10,9 @@ from jax import Array
 from jmc import backend
 from jmc.autodiff.rules import detached
 from jmc.core.trees import PyTree, as_float, invalidate
-from jmc.filtering import errors
+from jmc.filtering import errors, genealogy
 from jmc.filtering.dynamics import Dynamics
+from jmc.filtering.genealogy import Genealogy
 from jmc.particles import feynman_kac
 from jmc.particles.feynman_kac import FeynmanKac, Population
 from jmc.particles.islands import Islands
@@ -41,21 +42,30 @@ class Shared(NamedTuple):
 
     Attributes:
         increments: What each particle is about to add to its log-weight.
-        variance: That of the log-likelihood, in the blocks of times that have ended.
+        genealogy: What the families have shown so far.
         extra: As for `Particles`.
     """
 
     increments: Array
-    variance: Array
+    genealogy: Genealogy
     extra: PyTree = None
 
 
 class Record(NamedTuple):
-    """What is kept of one time. `log_increment` is what was taken out of all log-weights."""
+    """What is kept of one time.
+
+    Attributes:
+        means: Those of `keep`.
+        ess: The effective sample size of the weights.
+        log_increment: What was taken out of all log-weights.
+        num_ancestors: The effective number of the particles' ancestors, a few resamplings ago.
+        extra: What the smoother needs besides.
+    """
 
     means: errors.Means
     ess: Array
     log_increment: Array
+    num_ancestors: Array
     extra: PyTree = None
 
 
@@ -77,7 +87,11 @@ def filter_model(dynamics: Dynamics, keep: Callable[[PyTree], PyTree] | None) ->
             is_invalid, detached(lambda: dynamics.log_observation(states, jnp.int32(0)))[0]
         )
         increments = increments.astype(float)
-        return Particles(states, errors.new_families(count)), increments, Shared(increments, jnp.zeros(()))
+        return (
+            Particles(states, genealogy.new_families(count)),
+            increments,
+            Shared(increments, Genealogy.start()),
+        )
 
     def propagate(key: Array, population: Population) -> tuple[Particles, Shared]:
         previous, shared, t = population.particles, population.shared, population.step + 1
@@ -92,16 +106,17 @@ def filter_model(dynamics: Dynamics, keep: Callable[[PyTree], PyTree] | None) ->
             return jnp.where(correction == -jnp.inf, correction, log_weights + correction)
 
         increments = invalidate(is_invalid, detached(log_weights)[0]).astype(float)
-        families, variance = errors.renewed_if_due(previous.families, shared.variance, population.log_weights)
+        families, ancestry = genealogy.updated(previous.families, shared.genealogy, population.log_weights)
         particles = previous._replace(states=states, families=families)
-        return particles, shared._replace(increments=increments, variance=variance)
+        return particles, shared._replace(increments=increments, genealogy=ancestry)
 
     def record(population: Population) -> Record:
         particles, weights = population.particles, weights_of(population)
         means = errors.batch_means(outputs_of(keep, particles.states), weights)
         if keep is not None:  # whether the errors hold depends on the whole state
             means = means._replace(kinship=errors.batch_means(as_rows(particles.states), weights).kinship)
-        return Record(means, _ess(population), population.log_increment)
+        num_ancestors = 1 / (population.shared.genealogy.of_recent_times + 1 / len(weights))
+        return Record(means, _ess(population), population.log_increment, num_ancestors)
 
     return FeynmanKac(
         start,
@@ -121,8 +136,8 @@ def forward_pass(key: Array, model: FeynmanKac, num_particles: int, length: int)
         is_differentiated = last.particles.scores is not None
         last, later = feynman_kac.run_from(key, model, last, length - 1, is_differentiated=is_differentiated)
         records = jax.tree.map(lambda *leaves: jnp.concatenate(leaves), records, later)
-    variance = errors.last_block_variance(last.particles.families, last.weights)
-    return Pass(records, last.particles.states, _log_weights_of(last), last.shared.variance + variance)
+    variance = last.shared.genealogy.total_variance(last.particles.families, last.weights)
+    return Pass(records, last.particles.states, _log_weights_of(last), variance)
 
 
 def weights_of(population: Population) -> Array:

@@ -54,6 +54,12 @@ class Observations(NamedTuple):
         """Whether any entry is missing at that time."""
         return any_leaf(lambda is_missing: is_missing, _row(self.is_missing, t))
 
+    def has_any(self, first: int) -> Array:
+        """Whether anything was observed, from the time `first` on."""
+        if self.is_missing is None:
+            return jnp.asarray(self.length > first)
+        return any_leaf(lambda is_missing: ~is_missing[first:], self.is_missing)
+
     def log_density(self, law: Law, t: Array) -> Array:
         """The log-density of the entries that were observed at time t."""
         try:
@@ -110,7 +116,12 @@ def _row(series: PyTree, t: Array) -> PyTree:
 def _log_density(part: Any, series: PyTree, is_missing: PyTree, t: Array) -> Array:
     """Of one part of the law."""
     if not hasattr(part, "log_prob") or isinstance(part, Simulator):
-        raise TypeError(f"observation_fn must give distributions with a density; got {type(part).__name__}")
+        given = (
+            "a simulator"
+            if isinstance(part, Simulator)
+            else "an array. Give an object with a log_prob method"
+        )
+        raise TypeError(f"observation_fn must give distributions with a density; got {given}")
     y = _row(series, t)
     _check_shape(part, y)
     terms = adapter.log_prob(part, y)

@@ -10,12 +10,13 @@ import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 
+from jmc.autodiff.rules import no_gradient
 from jmc.core.results import Estimate, Result, brief, count_array
 from jmc.core.status import Status, explain, flag, is_fatal
 from jmc.core.trees import PyTree, as_float, first_of, invalidate, pytree, replace
 from jmc.filtering import errors
 from jmc.filtering.dynamics import Dynamics
-from jmc.filtering.forward_pass import Pass, outputs_of
+from jmc.filtering.forward_pass import Pass, as_rows, outputs_of
 from jmc.importance.weighted_sample import WeightedSample
 from jmc.streaming.means import rounding, shaped_like
 
@@ -23,11 +24,15 @@ from jmc.streaming.means import rounding, shaped_like
 MIN_ESS = 5.0
 # It has too when `Means.kinship`, averaged over so many times, is above this.
 MAX_KINSHIP, KINSHIP_TIMES = 0.5, 8
+# Or when the data pull a slow state into the tail of the particles, so that the same ones are lucky again and
+# again. There are then fewer recent ancestors than this, and this many times fewer than any one time's weights
+# would leave. That ratio was under 12 for linear models' own data, and over 60 where a level shift left them behind.
+FEW_ANCESTORS, PERSISTENT_LUCK = 100.0, 20.0
 
 MESSAGES = {
     Status.LOW_ESS: (
-        "The filter collapsed: a few particles carried the weight, or a few ancestors explain most of the "
-        "states' spread. The filter's collapse_time says when.",
+        "The filter collapsed: a few particles carried the weight, or the particles descend from so few that "
+        "they cannot follow the state. The filter's collapse_time says when.",
         "Raise num_particles. For sharp observations give a proposal_fn; for an outlier, heavier tails. A "
         "part of the state that hardly moves is better a parameter of mcmc.pseudo_marginal.",
     ),
@@ -39,6 +44,10 @@ MESSAGES = {
         "At the filter's collapse_time a weight or a mean was not finite: a law had an invalid parameter, a "
         "state overflowed, or an observation whose density does not split was missing in part.",
         "Check the model's functions at the states and the observation of that time.",
+    ),
+    Status.NO_VARIATION: (
+        "All particles had the same weight at every time, so the error is unknown.",
+        "If the model has a rare transition, raise num_particles or give a proposal_fn that makes it.",
     ),
     Status.INACCURATE: (
         "The states or the observations are so large beside their noise that rounding matters.",
@@ -104,7 +113,9 @@ class Filtered(Result):
     @property
     def deviation(self) -> PyTree:
         """The standard deviation of `keep(x_t)` given y_0, ..., y_t, shaped like `mean.value`."""
-        return jax.tree.map(lambda stderr, ess: stderr * jnp.sqrt(ess), self.mean.stderr, self.mean.ess)
+        deviation = jax.tree.map(lambda stderr, ess: stderr * jnp.sqrt(ess), self.mean.stderr, self.mean.ess)
+        message = "deviation has no derivative. Use the mean of keep=lambda x: (x, x**2)"
+        return no_gradient(deviation, self.mean.value, message)
 
 
 def filtered_of(run: Pass, dynamics: Dynamics, keep: Callable[[PyTree], PyTree] | None) -> Filtered:
@@ -112,10 +123,10 @@ def filtered_of(run: Pass, dynamics: Dynamics, keep: Callable[[PyTree], PyTree] 
     count, records = len(run.log_weights), run.records
     df, num_samples = errors.num_batches(count) - 1.0, count_array(count)
     status, collapse_time = _verdict(run)
-    coarseness = jnp.max(dynamics.coarseness(stop_gradient(run.states), jnp.int32(dynamics.length - 1)))
-    # Each time's rounding moves the log-likelihood by about the spacing of floats over the scale.
-    is_rounded = dynamics.length * stop_gradient(coarseness) ** 2 / 12 > jnp.maximum(run.variance / 4, 1e-6)
-    status |= dynamics.status | flag(is_rounded, Status.INACCURATE)
+    status |= dynamics.status | flag(_is_rounded(run, dynamics), Status.INACCURATE)
+    status |= flag(
+        (jnp.nanmin(records.ess) > count * (1 - 1e-5)) & dynamics.is_informative, Status.NO_VARIATION
+    )
 
     log_mean_weight = jax.nn.logsumexp(run.log_weights) - math.log(count)
     value = jnp.sum(records.log_increment) + log_mean_weight
@@ -128,7 +139,7 @@ def filtered_of(run: Pass, dynamics: Dynamics, keep: Callable[[PyTree], PyTree] 
     last = WeightedSample(states, run.log_weights - log_mean_weight, num_chains=1, status=status)
     is_whole = jnp.all(stop_gradient(outputs_of(keep, run.states)) % 1 == 0, axis=1)
     means = records.means
-    stderr = errors.widened(means, records.ess, is_whole)
+    stderr = errors.widened(means, records.ess, records.num_ancestors, is_whole)
     shaped = shaped_like(jax.eval_shape(lambda x: as_float(x if keep is None else keep(x)), first_of(states)))
     ess = jnp.where(stderr > 0, (means.deviation / stderr) ** 2, records.ess[:, None])
     mean = Estimate(shaped(means.value), shaped(stderr), num_samples, shaped(ess), status, df)
@@ -145,10 +156,28 @@ def _verdict(run: Pass) -> tuple[Array, Array]:
     failure_time = jnp.argmax(has_failed)
 
     kinship = sum(errors.lagged(means.kinship, KINSHIP_TIMES)) / KINSHIP_TIMES
-    has_collapsed = (ess < MIN_ESS) | (kinship > MAX_KINSHIP)
+    num_ancestors = run.records.num_ancestors
+    is_lagging = (num_ancestors < FEW_ANCESTORS) & (PERSISTENT_LUCK * num_ancestors < jnp.nanmin(ess))
+    has_collapsed = (ess < MIN_ESS) | (kinship > MAX_KINSHIP) | is_lagging
     cause = jnp.where(is_impossible[failure_time], int(Status.ZERO_WEIGHTS), int(Status.NOT_FINITE))
     status = jnp.where(has_failed.any(), cause, 0).astype(jnp.int32) | flag(
         has_collapsed.any(), Status.LOW_ESS
     )
     collapse_time = jnp.where(has_collapsed.any(), jnp.argmax(has_collapsed), -1)
     return status, jnp.where(has_failed.any(), failure_time, collapse_time)
+
+
+def _is_rounded(run: Pass, dynamics: Dynamics) -> Array:
+    """Each time's rounding moves the log-likelihood by about the spacing of floats over the scale that matters.
+
+    That is the scale of a law, or the spread of a part of the state. Counts are exact, and a spread of a float
+    or two is that of a constant.
+    """
+    states, weights = stop_gradient((run.states, jax.nn.softmax(run.log_weights)))
+    rows = as_rows(states)
+    means = errors.batch_means(rows, weights)
+    spacing = rounding(means.value)
+    is_exempt = jnp.all(rows % 1 == 0, axis=1) & (spacing <= 1) | (means.deviation <= spacing)
+    of_states = jnp.max(jnp.where(is_exempt, 0, spacing / means.deviation))
+    of_laws = jnp.max(stop_gradient(dynamics.coarseness(states, jnp.int32(dynamics.length - 1))))
+    return dynamics.length * jnp.maximum(of_states, of_laws) ** 2 / 12 > jnp.maximum(run.variance / 4, 1e-6)

@@ -21,7 +21,7 @@ from jmc.execution.compilation import compiled
 from jmc.importance.proposals import EllipticalProposal, check_df
 from jmc.streaming.means import rounding
 from jmc.streaming.moments import nonzero
-from jmc.supports import Transform, check_support
+from jmc.supports.transform import Transform, read_support
 
 MAX_ROUNDS = 30
 STEPS_PER_ROUND = 20
@@ -68,7 +68,7 @@ def laplace_proposal(
     position = as_position(initial_position)
     if support is None:
         return compiled(_fit, position, logdensity_fn, df)
-    check_support(support)
+    support = read_support(support)
     transform = Transform.of(support, position)
     transform.check(position)
     return compiled(_fit_within, position, logdensity_fn, df, transform)

@@ -17,7 +17,7 @@ from jmc.distributions.adapter import DistributionLike
 from jmc.distributions.base import SampleShape, each_draw
 from jmc.execution.compilation import each_run
 from jmc.streaming.means import shaped_like
-from jmc.supports import Transform
+from jmc.supports.transform import Transform
 
 
 @pytree

@@ -103,7 +103,7 @@ class Chains(Result):
 
     @property
     def noise_variance(self) -> Array | None:
-        """For `pseudo_marginal`, the variance of the log-estimate where the chains ended. Otherwise None."""
+        """For `pseudo_marginal`, the variance of the log-estimate around the last draws. Otherwise None."""
         return None if self._noise_variance is None else self._noise_variance[..., 0]
 
     @property
@@ -142,7 +142,11 @@ class Chains(Result):
     def to_arviz(self) -> Any:
         """The draws as ArviZ holds them: `InferenceData` before its version 1, and a `DataTree` since."""
         self._require_one_run("to_arviz")
-        return report.to_arviz(self.samples, {"lp": self.logdensity, **(self.statistics or {})})
+        return report.to_arviz(self.samples, self._sample_stats, {})
+
+    @property
+    def _sample_stats(self) -> dict[str, Array]:
+        return {"lp": self.logdensity, **(self.statistics or {})}
 
     def _require_one_run(self, method: str) -> None:
         if isinstance(self._logdensity, jax.core.Tracer):

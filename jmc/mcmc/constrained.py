@@ -12,7 +12,7 @@ from jmc.core.positions import continuous
 from jmc.core.status import Status, flag
 from jmc.core.trees import PyTree
 from jmc.extend import Info, Kernel, State
-from jmc.supports import Transform, check_support
+from jmc.supports.transform import Transform, read_support
 
 MOVING_BOUND = (
     "a bound in support= is being differentiated, and no draw can see the mass that it sweeps. Sample u in "
@@ -28,7 +28,7 @@ def constrained(
     """`kernel_fn` of the density of the free coordinates. Its own state rides in the `cache`."""
     if support is None:
         return kernel_fn(logdensity)
-    check_support(support)
+    support = read_support(support)
     inner = kernel_fn(lambda free: Transform.of(support, free).free_logdensity(logdensity, free))
 
     def outward(state: State) -> State:
@@ -43,7 +43,9 @@ def constrained(
         state = inner.start(transform.unconstrain(position))
         state = outward(state._replace(logdensity=jnp.where(is_inside, state.logdensity, jnp.nan)))
         height = jnp.where(is_inside, state.logdensity, -jnp.inf)
-        return state._replace(position=position, logdensity=no_gradient(height, support, MOVING_BOUND))
+        return state._replace(
+            position=position, logdensity=no_gradient(height, transform.movers(position), MOVING_BOUND)
+        )
 
     def draw_noise(key: Array, state: State, num_chains: int) -> PyTree:
         return inner.noise(key, state._replace(position=free_position(support, state.position)), num_chains)

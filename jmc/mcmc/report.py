@@ -100,12 +100,12 @@ def _listed(names: Any) -> str:
     return ", ".join(names[:5]) + ", ..." * (len(names) > 5)
 
 
-def to_arviz(samples: PyTree, statistics: dict[str, Array]) -> Any:
-    """The draws as the posterior group, and their `statistics` as the group "sample_stats"."""
+def to_arviz(samples: PyTree, statistics: dict[str, Array], others: dict[str, Any]) -> Any:
+    """The draws as the posterior group, their `statistics` as the group "sample_stats", and `others`."""
     try:
         import arviz
     except ImportError as error:
         raise ImportError("to_arviz needs ArviZ: pip install arviz") from error
     posterior = {name: np.asarray(leaf) for name, leaf in by_name(samples).items()}
-    groups = {"posterior": posterior, "sample_stats": jax.tree.map(np.asarray, statistics)}
+    groups = {"posterior": posterior, **jax.tree.map(np.asarray, {"sample_stats": statistics, **others})}
     return arviz.from_dict(**groups) if arviz.__version__.startswith("0.") else arviz.from_dict(groups)

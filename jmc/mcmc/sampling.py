@@ -121,7 +121,7 @@ def sample(
             draw(batch, states, keep) if flattening is None else _flat(draw, flattening, batch, states, keep)
         )
         if ours.log_estimate is not None:
-            return _with_noise_check(chains, ours.log_estimate, batch)
+            return _with_noise_check(chains, batch)
         return _with_rounding_check(
             chains, ours, batch.unpack(states).position, num_samples * batch.num_chains
         )
@@ -270,11 +270,9 @@ def _with_rounding_check(chains: Chains, kernel: Kernel, earlier: PyTree, num_dr
     return replace(chains, status=vars(chains)["status"] | flag(is_rough, Status.INACCURATE))
 
 
-def _with_noise_check(
-    chains: Chains, log_estimate: Callable[[Array, PyTree], Array], batch: ChainBatch
-) -> Chains:
-    """The chains, with the noise of the estimates at their last positions, and flagged if it is too large."""
-    variance = estimate_noise.noise_variance(log_estimate, batch, chains.state.position)
+def _with_noise_check(chains: Chains, batch: ChainBatch) -> Chains:
+    """The chains, with the noise of the estimates around their last positions, and flagged if it is too large."""
+    variance = estimate_noise.noise_variance(batch, chains.state)
     status = vars(chains)["status"] | flag(variance > estimate_noise.MAX_VARIANCE, Status.TOO_NOISY)
     return replace(chains, status=status, _noise_variance=variance)
 

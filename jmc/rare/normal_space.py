@@ -16,7 +16,6 @@ import numpy as np
 from jax import Array
 from numpy.typing import NDArray
 
-from jmc import supports
 from jmc.backend import materialize
 from jmc.core.trees import PyTree, ravel
 from jmc.distributions import Joint, adapter
@@ -25,6 +24,7 @@ from jmc.extend import normal
 from jmc.extend.coordinates import Coordinates
 from jmc.streaming.blocks import zeros_of
 from jmc.streaming.moments import nonzero
+from jmc.supports.sets import of_distribution
 
 # A tail that is only so many floats wide, beside 1, is too coarse.
 COARSE_FLOATS = 32
@@ -165,7 +165,7 @@ def _part(dist: DistributionLike) -> _Part:
 
 def _continuous_part(dist: DistributionLike, example: PyTree) -> _Part:
     """Free of its bounds, and then through asinh, so that steps grow along a heavy tail."""
-    coordinates = Coordinates.of(supports.of_distribution(dist), example)
+    coordinates = Coordinates.of(of_distribution(dist), example)
     some = jax.lax.stop_gradient(jax.vmap(coordinates.free)(adapter.draw(dist, jax.random.key(0), (64,))))
     low, centre, high = jnp.sort(some, axis=0)[np.array([8, 32, 55])]
 

@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jmc import supports
 from jmc.backend import vmap_in_batches
 from jmc.core.arguments import scalar_valued
 from jmc.core.status import Status, flag, union
@@ -19,6 +18,7 @@ from jmc.distributions.adapter import DistributionLike
 from jmc.extend.coordinates import Coordinates
 from jmc.mcmc.leapfrog import with_gradient
 from jmc.streaming.blocks import zeros_of
+from jmc.supports.sets import of_distribution
 
 # Less noise than this may be the trace of corners in a likelihood, and does not count against the evidence.
 LEAST_NOISE = 0.005
@@ -68,7 +68,7 @@ class Path:
                 "lambda logdensity_fn: jmc.mcmc.metropolis(logdensity_fn, move)"
             )
         adapter.check_volume("prior", self.prior)
-        coordinates = Coordinates.of(supports.of_distribution(self.prior), self.example)
+        coordinates = Coordinates.of(of_distribution(self.prior), self.example)
         return dataclasses.replace(self, coordinates=coordinates)
 
     @property

@@ -229,7 +229,7 @@ def test_a_mixture_whose_components_have_other_supports_can_be_truncated():
 
 
 def test_the_moves_for_a_transformed_prior_know_its_bounds():
-    interval = jmc.supports.of_distribution(tfb.Shift(1.0)(tfb.Scale(-2.0)(tfd.Exponential(1.0))))
+    interval = jmc.supports.sets.of_distribution(tfb.Shift(1.0)(tfb.Scale(-2.0)(tfd.Exponential(1.0))))
     assert (interval.low, interval.high) == (-np.inf, 1)
 
 

@@ -1,18 +1,7 @@
-"""Where a parameter may lie, for the argument `support=`.
-
-A sampler moves in free coordinates u, and gives the user's density x = f(u) on the natural scale. The density
-of u is p(f(u)) |det df/du|, and jmc adds that Jacobian. The maps f are:
-
-- `real`: u.
-- `positive`: exp(u).
-- `interval(low, high)`: low + (high - low) / (1 + exp(-u)), shifted so that f(0) = 0 if 0 lies inside.
-- `simplex`: the softmax of a vector with sum 0.
-- `ordered`: the running sum of u_1, exp(u_2), exp(u_3), ...
-"""
+"""The sets in which numbers and vectors may lie, each with its map from free coordinates."""
 
 import functools
 import math
-from collections.abc import Callable, Mapping
 from typing import Any, ClassVar
 
 import jax
@@ -23,13 +12,11 @@ from jax.lax import stop_gradient
 from jax.typing import ArrayLike
 
 from jmc.autodiff.rules import straight_through
-from jmc.core.arguments import check_bounds, concrete
+from jmc.core.arguments import check_bounds
 from jmc.core.known import at_once, is_known, surely
-from jmc.core.trees import PyTree, any_leaf, pytree
+from jmc.core.trees import PyTree, pytree
 from jmc.distributions import Joint, adapter
 from jmc.distributions.adapter import DistributionLike
-
-__all__ = ["interval", "ordered", "positive", "real", "simplex"]
 
 
 class Support:
@@ -54,6 +41,21 @@ class Support:
     def is_saturated(self, x: Array) -> Array:
         """Where `x` is the last float before a bound, so that a density cannot see beyond it."""
         return jnp.zeros((), bool)
+
+    def check_shape(self, name: str, shape: tuple[int, ...]) -> None:
+        """Raise if no array of this shape can lie inside."""
+        if self.min_length and (shape or [0])[-1] < self.min_length:
+            raise ValueError(f"{name} must be a vector, {self.description}; got shape {shape}")
+        try:
+            for bound in jax.tree.leaves(self):
+                np.broadcast_to(np.empty(bound.shape), shape)
+        except ValueError:
+            raise ValueError(f"the bounds of {name} must broadcast to its shape, {shape}") from None
+
+    def surely_excludes(self, x: Array) -> bool:
+        """Whether it is known, while a call is traced, that some of `x` lies outside."""
+        bounds = jax.tree.leaves(self)
+        return is_known((x, bounds)) and not surely(functools.partial(_contains, type(self)), x, *bounds)
 
     def __repr__(self) -> str:
         return f"jmc.supports.{type(self).__name__.lower()}"
@@ -276,99 +278,5 @@ def _above(x: Array) -> Array:
     return x + jnp.maximum(0.6 * float(np.finfo(x.dtype).eps) * abs(x), _least(x))
 
 
-@pytree
-class Transform:
-    """The supports of all leaves of a position, and so the map between its natural and free coordinates."""
-
-    parts: tuple[Support, ...]
-
-    @staticmethod
-    def of(support: PyTree, position: PyTree) -> "Transform":
-        """From a user's `support`: a pytree like the position, or a prefix. What it leaves out is real."""
-        return Transform(tuple(_spread(support, position, "")))
-
-    def constrain(self, free: PyTree) -> tuple[PyTree, Array]:
-        """The position on its natural scale, and the log of the Jacobian."""
-        leaves, structure = jax.tree.flatten(free)
-        values, logs = zip(
-            *(part.constrain(u) for part, u in zip(self.parts, leaves, strict=True)), strict=True
-        )
-        return jax.tree.unflatten(structure, values), sum(logs[1:], logs[0])
-
-    def free_logdensity(self, logdensity: Callable[[PyTree], Array], free: PyTree) -> Array:
-        """The log-density of the free coordinates, given that of the position."""
-        position, log_jacobian = self.constrain(free)
-        height = logdensity(position)
-        return height + log_jacobian.astype(height.dtype)
-
-    def unconstrain(self, position: PyTree) -> PyTree:
-        """Its free coordinates."""
-        return jax.tree.unflatten(jax.tree.structure(position), self._each("unconstrain", position))
-
-    def contains(self, position: PyTree) -> Array:
-        """Whether all of it lies inside."""
-        return ~any_leaf(jnp.logical_not, self._each("contains", position))
-
-    def is_saturated(self, position: PyTree) -> Array:
-        """Whether any of it has rounded to the last float before a bound."""
-        return any_leaf(lambda holds: holds, self._each("is_saturated", position))
-
-    def check(self, position: PyTree) -> None:
-        """Raise, naming the part, if a concrete start or any of a batch of starts lies outside."""
-        for part, (path, leaf) in zip(self.parts, jax.tree.leaves_with_path(position), strict=True):
-            name, bounds = f"initial_position{jax.tree_util.keystr(path)}", jax.tree.leaves(part)
-            if part.min_length and (leaf.shape or [0])[-1] < part.min_length:
-                raise ValueError(f"{name} must be a vector, {part.description}; got shape {leaf.shape}")
-            try:
-                for bound in bounds:
-                    np.broadcast_to(np.empty(bound.shape), leaf.shape)
-            except ValueError:
-                raise ValueError(f"the bounds of {name} must broadcast to its shape, {leaf.shape}") from None
-            is_inside = surely(functools.partial(_contains, type(part)), leaf, *bounds)
-            if is_known((leaf, bounds)) and not is_inside:
-                raise ValueError(
-                    f"{name} is outside its support: it must be {part.description}; got {concrete(leaf)}"
-                )
-
-    def _each(self, method: str, position: PyTree) -> list[Array]:
-        return [
-            getattr(part, method)(x) for part, x in zip(self.parts, jax.tree.leaves(position), strict=True)
-        ]
-
-
 def _contains(kind: Any, x: Any, *bounds: Any) -> Any:
     return kind(*bounds).contains(x)
-
-
-def check_support(support: PyTree) -> None:
-    """Require every leaf of `support` to be one of `jmc.supports`."""
-    for path, leaf in jax.tree.leaves_with_path(support, is_leaf=lambda node: isinstance(node, Support)):
-        if not isinstance(leaf, Support):
-            raise TypeError(
-                f"support{jax.tree_util.keystr(path)} must be one of jmc.supports: real, positive, "
-                f"interval(low, high), simplex or ordered; got {type(leaf).__name__}"
-            )
-
-
-def _spread(support: PyTree, position: PyTree, path: str) -> list[Support]:
-    if support is None or isinstance(support, Support):
-        return [support or real] * len(jax.tree.leaves(position))
-    if isinstance(support, Mapping) and isinstance(position, Mapping):
-        if unknown := support.keys() - position.keys():
-            raise ValueError(f"support{path} names {min(unknown)!r}, but the position has {list(position)}")
-        support = type(position)({name: support.get(name) for name in position})  # type: ignore[call-arg]
-    (given, form), (children, wanted) = (
-        jax.tree.flatten_with_path(tree, is_leaf=lambda node, tree=tree: node is not tree)
-        for tree in (support, position)
-    )
-    structures: list[Any] = [form, wanted]
-    if structures[0] != structures[1]:
-        shapes = jax.tree.map(jnp.shape, position)
-        raise ValueError(
-            f"support{path} must be one support, or have the structure of the position, {shapes}"
-        )
-    return [
-        part
-        for (key, own), (_, child) in zip(given, children, strict=True)
-        for part in _spread(own, child, path + jax.tree_util.keystr(key))
-    ]

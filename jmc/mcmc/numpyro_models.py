@@ -1,0 +1,160 @@
+"""The posterior of a NumPyro model, in one call."""
+
+import dataclasses
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jmc.core.arguments import check_key
+from jmc.core.trees import PyTree, pytree, replace, static
+from jmc.mcmc import report, starts
+from jmc.mcmc.chains import Chains
+from jmc.mcmc.hmc import hmc
+from jmc.mcmc.sampling import sample
+
+
+def sample_numpyro(
+    key: Array,
+    model: Callable[..., Any],
+    args: Sequence[Any] = (),
+    kwargs: Mapping[str, Any] | None = None,
+    **options: Any,
+) -> Chains:
+    """Sample the posterior of a NumPyro model with `hmc`.
+
+    The chains move on NumPyro's unconstrained scale, from starts that are spread around a random one.
+
+    Args:
+        key: A PRNG key.
+        model: A NumPyro model, whose latent sites are all continuous.
+        args: Its positional arguments.
+        kwargs: Its keyword arguments.
+        **options: Those of `sample`, with `num_samples=1000` by default. `keep` is given the dict of sites.
+            `initial_position` is a dict with the start of some sites, or the `state` of an earlier result.
+
+    Returns:
+        Chains whose draws are a dict of the latent and deterministic sites, on the model's own scale. Unless
+        `keep` is given, `to_arviz()` adds the observed data and their pointwise log-likelihoods.
+
+    >>> import jax, jmc, numpyro
+    >>> def model(count):
+    ...     rate = numpyro.sample("rate", numpyro.distributions.Exponential(1.0))
+    ...     numpyro.sample("count", numpyro.distributions.Poisson(rate), obs=count)
+    >>> chains = jmc.mcmc.sample_numpyro(jax.random.key(0), model, (5,))
+    >>> round(float(chains.expectation().value["rate"]))
+    3
+    """
+    try:
+        from numpyro import handlers, infer
+    except ImportError as error:
+        raise ImportError("sample_numpyro needs NumPyro: pip install numpyro") from error
+    if not callable(model):
+        raise TypeError(f"model must be a NumPyro model, which is a function; got {type(model).__name__}")
+    if not isinstance(args, tuple | list) or not isinstance(kwargs, Mapping | None):
+        raise TypeError("args must be a tuple of the model's arguments, as in (data,), and kwargs a dict")
+    args, kwargs, (start_key, key) = tuple(args), dict(kwargs or {}), jax.random.split(check_key(key))
+    # Not all of NumPyro's samplers take every kind of key.
+    start_key = jax.random.wrap_key_data(jax.random.bits(start_key, (2,), jnp.uint32), impl="threefry2x32")
+
+    given, keep = options.pop("initial_position", {}), options.pop("keep", None)
+    feasible = handlers.substitute(handlers.seed(model, 0), substitute_fn=_feasible_value)
+    latent = _latent_sites(handlers.trace(feasible).get_trace(*args, **kwargs))
+    values = {} if starts.is_state(given) else given
+    if not isinstance(values, Mapping) or not values.keys() <= latent:
+        raise ValueError(
+            f"initial_position must be a Chains.state, or a dict of some of the sites {sorted(latent)}"
+        )
+    first, potential, constrain, _ = infer.util.initialize_model(
+        start_key,
+        model,
+        init_strategy=infer.init_to_value(values=dict(values)),
+        model_args=args,
+        model_kwargs=kwargs,
+    )
+    chains = sample(
+        key,
+        hmc(lambda position: -potential(position)),
+        given if starts.is_state(given) else first.z,
+        keep=constrain if keep is None else lambda position: keep(constrain(position)),
+        **{"num_samples": 1000, "per_chain": False, **options},
+    )
+    if keep is not None:
+        return chains
+    call, arrays = _Call.of(model, args, kwargs)
+    result: Chains = replace(object.__new__(NumPyroChains), **vars(chains), _call=call, _arrays=arrays)
+    return result
+
+
+def _feasible_value(site: dict[str, Any]) -> Any:
+    """A value for a continuous latent site, whose prior may be improper and so have no draws."""
+    from numpyro.infer import init_to_feasible
+
+    return init_to_feasible(site) if site["type"] == "sample" and not site["fn"].support.is_discrete else None
+
+
+def _latent_sites(trace: Mapping[str, dict[str, Any]]) -> set[str]:
+    """Their names. A site that `hmc` would get wrong is refused."""
+    latent = {name for name, site in trace.items() if site["type"] == "sample" and not site["is_observed"]}
+    for name, site in trace.items():
+        if name in latent and site["fn"].support.is_discrete:
+            raise ValueError(
+                f"the latent site {name!r} is discrete, and hmc moves only real numbers. Sum it out, as "
+                "MixtureSameFamily does, or use mcmc.gibbs. If it is meant to be observed, pass its data"
+            )
+        if site["type"] == "plate" and len(site["value"]) < site["args"][0]:
+            raise ValueError(f"the plate {name!r} takes a subsample, which would give another posterior")
+    if not latent:
+        raise ValueError("model has no latent site to sample")
+    return latent
+
+
+@dataclasses.dataclass(frozen=True)
+class _Call:
+    """A model and its arguments, with None in the place of each array."""
+
+    model: Callable[..., Any]
+    structure: Any
+    fixed: tuple[Any, ...]
+
+    @staticmethod
+    def of(model: Callable[..., Any], args: Any, kwargs: Any) -> tuple["_Call", list[Array]]:
+        """The call, and its arrays."""
+        leaves, structure = jax.tree.flatten((args, kwargs))
+        is_array = [isinstance(x, Array | np.ndarray) and x.dtype.kind in "biuf" for x in leaves]
+        fixed = tuple(None if holds else leaf for holds, leaf in zip(is_array, leaves, strict=True))
+        return _Call(model, structure, fixed), [x for holds, x in zip(is_array, leaves, strict=True) if holds]
+
+    def arguments(self, arrays: list[Array]) -> Any:
+        """The positional and the keyword arguments."""
+        remaining = iter(arrays)
+        return self.structure.unflatten([next(remaining) if leaf is None else leaf for leaf in self.fixed])
+
+
+@pytree
+class NumPyroChains(Chains):
+    """Chains that remember their model."""
+
+    _arrays: PyTree = None
+    _call: Any = static(default=None)
+
+    def to_arviz(self) -> Any:
+        """As for `Chains`, with the groups "observed_data" and "log_likelihood", which `arviz.loo` needs."""
+        from numpyro import handlers, infer
+
+        self._require_one_run("to_arviz")
+        model, (args, kwargs) = self._call.model, self._call.arguments(self._arrays)
+        one_draw = jax.tree.map(lambda leaf: leaf[0, 0], self.samples)
+        trace = handlers.trace(handlers.substitute(model, one_draw)).get_trace(*args, **kwargs)
+        # A `numpyro.factor` is an observed site with no data.
+        observed = {
+            name: site["value"]
+            for name, site in trace.items()
+            if site.get("is_observed") and not site["infer"].get("is_auxiliary")
+        }
+        terms = infer.log_likelihood(model, self.samples, *args, batch_ndims=2, **kwargs)
+        groups = {"observed_data": observed, "log_likelihood": {name: terms[name] for name in observed}}
+        return report.to_arviz(self.samples, self._sample_stats, groups if observed else {})
