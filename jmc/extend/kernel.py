@@ -54,6 +54,18 @@ class Info(NamedTuple):
         return self._replace(status=self.status | status)
 
 
+class Explorer(NamedTuple):
+    """What the warm-up of a Gibbs sweep needs of a Hamiltonian kernel. A sweep's own has dicts by block.
+
+    Attributes:
+        move: The kernel's `move`, which gives a pair in the place of its `Info`: that, and the trajectory.
+        step_size: The step size, if the user has fixed it.
+    """
+
+    move: Any
+    step_size: Any
+
+
 def _metric_times_step_size(scale: Array, metric: Array, step_size: Array) -> Array:
     """The new scale of a kernel whose steps are `scaled(scale, z)`."""
     return step_size * metric
@@ -87,6 +99,7 @@ class Kernel(Rebuildable):
         log_estimate: For a kernel whose density is only estimated, `log_estimate(key, position)` is the log
             of a new estimate. `sample` then measures its noise, and lets a chain that continues keep its
             estimate.
+        explorer: For a tuned `hmc`, and a sweep with such blocks, what lets the sweep's warm-up tune them.
     """
 
     start: Callable[[PyTree], State]
@@ -101,6 +114,7 @@ class Kernel(Rebuildable):
     rescaled: Callable[[PyTree, Array, Any], PyTree] | None = _metric_times_step_size
     spreads_starts: bool = False
     log_estimate: Callable[[Array, PyTree], Array] | None = None
+    explorer: Explorer | None = None
 
     def init(self, position: PyTree, key: Array | None = None) -> State:
         """The state at `position`. No kernel of jmc needs the key."""

@@ -82,8 +82,8 @@ def batch_means(table: Array, weights: Array) -> Means:
 def widened(means: Means, ess: Array, ancestors: Array, is_whole: Array) -> Array:
     """The errors of a series of means, with the axes (time, output), allowing for what batches cannot show.
 
-    After surprising observations the particles lack a tail that mattered. They all lack it, so they agree. The
-    signs are a small effective sample size, or a small effective number of recent `ancestors`.
+    After surprising observations the particles lack a tail that mattered. They all lack it, so they agree.
+    The signs are a small effective sample size, or a small effective number of recent `ancestors`.
     """
     relative = jnp.hypot(means.stderr / nonzero(means.deviation), BIAS / ess[:, None])
     relative = jnp.maximum(relative, (ANCESTRAL_ERROR / jnp.sqrt(ancestors) + 1 / ancestors)[:, None])

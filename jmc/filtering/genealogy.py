@@ -1,9 +1,9 @@
 """What the particles' ancestry says of a filter's error.
 
 Systematic resampling keeps the particles in order. So a family, which is a batch of neighbours at an earlier
-time with all its descendants, stays a batch of neighbours. A family grows when its particles are lucky, so the
-chance H that two particles are of different families falls. Then -log(H / H_0) estimates the variance that the
-log-likelihood has gained, which is about one over the effective number of ancestors.
+time with all its descendants, stays a batch of neighbours. A family grows when its particles are lucky, so
+the chance H that two particles are of different families falls. Then -log(H / H_0) estimates the variance
+that the log-likelihood has gained, which is about one over the effective number of ancestors.
 
 In a long series one family would take over. So the series is cut into blocks, each with new families, and the
 blocks' variances are added. Two further sets of families overlap each other and are renewed often. They show

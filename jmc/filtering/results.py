@@ -25,8 +25,9 @@ MIN_ESS = 5.0
 # It has too when `Means.kinship`, averaged over so many times, is above this.
 MAX_KINSHIP, KINSHIP_TIMES = 0.5, 8
 # Or when the data pull a slow state into the tail of the particles, so that the same ones are lucky again and
-# again. There are then fewer recent ancestors than this, and this many times fewer than any one time's weights
-# would leave. That ratio was under 12 for linear models' own data, and over 60 where a level shift left them behind.
+# again. There are then fewer recent ancestors than this, and this many times fewer than any one time's
+# weights would leave. That ratio was under 12 for linear models' own data, and over 60 where a level shift
+# left them behind.
 FEW_ANCESTORS, PERSISTENT_LUCK = 100.0, 20.0
 
 MESSAGES = {
@@ -168,10 +169,10 @@ def _verdict(run: Pass) -> tuple[Array, Array]:
 
 
 def _is_rounded(run: Pass, dynamics: Dynamics) -> Array:
-    """Each time's rounding moves the log-likelihood by about the spacing of floats over the scale that matters.
+    """At each time, rounding moves the log-likelihood by about a float's spacing over a scale.
 
-    That is the scale of a law, or the spread of a part of the state. Counts are exact, and a spread of a float
-    or two is that of a constant.
+    That is the scale of a law, or the spread of a part of the state. Counts are exact, and a spread of a
+    float or two is that of a constant.
     """
     states, weights = stop_gradient((run.states, jax.nn.softmax(run.log_weights)))
     rows = as_rows(states)

@@ -71,6 +71,11 @@ def laplace_proposal(
     support = read_support(support)
     transform = Transform.of(support, position)
     transform.check(position)
+    if transform.circles is not None:
+        raise ValueError(
+            "laplace_proposal takes no periodic support, since its density would not wrap around. Give an "
+            "interval of one period, with its ends opposite the mode"
+        )
     return compiled(_fit_within, position, logdensity_fn, df, transform)
 
 

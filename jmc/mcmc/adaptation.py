@@ -8,7 +8,8 @@ It has three stages, which take fixed shares of the steps.
    the covariance of the recent windows. Older ones are dropped, so the way in from a poor start is forgotten.
 3. Hold the shape, and let the step size settle.
 
-Chains that are still far out, the `stragglers`, are left out of the covariance.
+Chains that are still far out, the `stragglers`, are left out of the covariance. In a Gibbs sweep each block
+is tuned on its own, and an `hmc` block by `hamiltonian_blocks`.
 
 See Haario, Saksman and Tamminen (2001) and Andrieu and Thoms (2008), "A tutorial on adaptive MCMC".
 """
@@ -25,14 +26,15 @@ from jmc.core.trees import PyTree, ravel, select
 from jmc.execution.driver import drive
 from jmc.extend.kernel import State
 from jmc.mcmc.batch import ChainBatch, Counts
-from jmc.mcmc.constrained import free_position
+from jmc.mcmc.constrained import free_position, periods_of
+from jmc.mcmc.hamiltonian_blocks import HamiltonianBlocks, Tuners
+from jmc.mcmc.metric import MAX_DENSE
 from jmc.mcmc.stragglers import rescued
+from jmc.mcmc.warmup_schedule import WINDOW_STEPS, WarmupSchedule
 from jmc.streaming.covariance import RunningCovariance
+from jmc.supports.circles import shortest
 
-WINDOW_STEPS = 10
 COORDINATE_SHARE, SETTLING_SHARE = 0.15, 0.1
-# Above this many coordinates a matrix would cost more than it gains, so only the diagonal is learned.
-MAX_DENSE = 256
 # The covariance is taken from at most this many chains.
 MAX_POOLED = 4096
 
@@ -46,6 +48,7 @@ class Adaptation(NamedTuple):
     recent: RunningCovariance  # what the shape is fitted to
     newest: RunningCovariance  # the later part of `recent`, which will replace it
     replaced_at: Array
+    periods: Array | None  # of the coordinates, if any is an angle
 
 
 class StageEnds(NamedTuple):
@@ -63,6 +66,7 @@ class Warmup(NamedTuple):
     counts: Counts
     tuners: dict[str, Adaptation]
     moves: dict[str, Array]
+    hamiltonian: Tuners
 
 
 def tune(
@@ -72,12 +76,15 @@ def tune(
     goals: Any = batch.kernel.goal
     support = batch.kernel.support
     is_sweep = isinstance(goals, Mapping)
+    blocks = HamiltonianBlocks(batch, WarmupSchedule.of(num_steps, batch.num_chains, 1, is_fresh))
+    hamiltonian = blocks.start(states)
 
     def by_block(tree: PyTree) -> dict[str, PyTree]:
-        return {name: tree[name] for name in goals} if is_sweep else {"": tree}
+        return {name: tree[name] for name in goals if name not in hamiltonian} if is_sweep else {"": tree}
 
-    def with_scales(chains: State, scales: dict[str, Array]) -> State:
-        return chains._replace(scale={**states.scale, **scales} if is_sweep else scales[""])
+    def with_scales(chains: State, scales: dict[str, Array], hamiltonian: Tuners) -> State:
+        tunings = {name: tuner.tuning for name, tuner in hamiltonian.items()}
+        return chains._replace(scale={**states.scale, **scales, **tunings} if is_sweep else scales[""])
 
     vectors = {
         name: ravel(part)[0]
@@ -87,12 +94,19 @@ def tune(
         name: goal(vectors[name].size) if callable(goal) else goal for name, goal in by_block(goals).items()
     }
     ends = {name: _stage_ends(num_steps, vector.size, is_fresh) for name, vector in vectors.items()}
-    tuners = {name: _start(scale, vectors[name]) for name, scale in by_block(states.scale).items()}
+    supports = support or {} if is_sweep else {"": support}
+    periods = {
+        name: periods_of(supports.get(name), x) for name, x in by_block(batch.template.position).items()
+    }
+    tuners = {
+        name: _start(scale, vectors[name], periods[name]) for name, scale in by_block(states.scale).items()
+    }
 
     def step(warmup: Warmup, inputs: tuple[Array, PyTree]) -> Warmup:
         t, noise = inputs
         scales = {name: _scale_at(t, tuner, ends[name]) for name, tuner in warmup.tuners.items()}
-        moved, info = batch.step(noise, with_scales(warmup.chains, scales))
+        chains = with_scales(warmup.chains, scales, warmup.hamiltonian)
+        hamiltonian, moved, info = blocks.step(warmup.hamiltonian, t, noise, chains)
         rows = jnp.stack([jnp.isfinite(moved.logdensity), *by_block(info.acceptance_rate).values()])
         num_alive, *sums = batch.pooled(jnp.sum(jnp.where(batch.is_real[None], rows, 0), axis=1))
         totals = dict(zip(vectors, sums, strict=True))
@@ -101,7 +115,7 @@ def tune(
             for name, tuner in warmup.tuners.items()
         }
         moves = jax.tree.map(_add, warmup.moves, totals)
-        return Warmup(moved._replace(scale=None), warmup.counts.add(info), tuners, moves)
+        return Warmup(moved._replace(scale=None), warmup.counts.add(info), tuners, moves, hamiltonian)
 
     def coordinates(state: State) -> dict[str, Array]:
         parts = by_block(free_position(support, state.position))
@@ -113,17 +127,20 @@ def tune(
         is_pooled = batch.is_real & ~is_behind & (batch.numbers < MAX_POOLED)
         flat = batch.each(coordinates, chains, -1)
         for name, points in flat.items():
+            if periods[name] is not None:
+                centre = tuners[name].recent.mean[:, None]
+                points = centre + shortest(points - centre, periods[name])
             is_dense, rate = tuners[name].shape.ndim == 2, warmup.moves[name] / batch.num_chains
             window = RunningCovariance.of(
                 points[:, :MAX_POOLED], is_pooled[:MAX_POOLED], rate, is_dense, batch.pooled
             )
             tuners[name] = _adapt_shape(t, tuners[name], ends[name], window)
-        return Warmup(chains, warmup.counts, tuners, no_moves), None
+        return Warmup(chains, warmup.counts, tuners, no_moves, blocks.end_window(warmup.hamiltonian, t)), None
 
     no_moves = {name: jnp.zeros((), vector.dtype) for name, vector in vectors.items()}
     last, _ = drive(
         step,
-        Warmup(states._replace(scale=None), Counts.zeros(batch.size), tuners, no_moves),
+        Warmup(states._replace(scale=None), Counts.zeros(batch.size), tuners, no_moves, hamiltonian),
         lambda t: (t, batch.noise(t)),
         num_steps,
         stage_steps=WINDOW_STEPS,
@@ -131,7 +148,7 @@ def tune(
         end_block=report,
     )
     scales = {name: jnp.exp(tuner.log_step) * tuner.shape for name, tuner in last.tuners.items()}
-    return with_scales(last.chains, scales), last.counts
+    return with_scales(last.chains, scales, last.hamiltonian), last.counts
 
 
 def _add(total: Array, term: Array) -> Array:
@@ -151,13 +168,13 @@ def _usual_step(dimension: int) -> float:
     return 2.38 / math.sqrt(dimension)
 
 
-def _start(scale: Array, vector: Array) -> Adaptation:
+def _start(scale: Array, vector: Array, periods: Array | None) -> Adaptation:
     step = _usual_step(vector.size)
     shape = scale / step if scale.ndim == 2 else _as_shape(scale / step + jnp.zeros_like(vector))
     zero = jnp.zeros((), vector.dtype)
     empty = RunningCovariance(zero, jnp.zeros_like(vector), jnp.zeros_like(shape), zero)
     return Adaptation(
-        zero + math.log(step), shape, jnp.zeros_like(vector), empty, empty, jnp.zeros((), jnp.int32)
+        zero + math.log(step), shape, jnp.zeros_like(vector), empty, empty, jnp.zeros((), jnp.int32), periods
     )
 
 
@@ -180,6 +197,10 @@ def _adapt_step(step: Array, tuner: Adaptation, ends: StageEnds, rate: Array, go
     widths = _add(tuner.log_widths, jnp.where(is_due, coordinate_gain * (rate - 0.44), 0))
     gain = jnp.where(step < ends.shaping, 0.5, 2 / (step - ends.shaping + 4))
     log_step = _add(tuner.log_step, jnp.where(step < ends.coordinates, 0, gain * (rate - goal)))
+    if tuner.periods is not None:  # on a circle, steps of any length may be accepted
+        spread = jnp.linalg.norm(tuner.shape.reshape(dimension, -1), axis=1)
+        log_step = jnp.minimum(log_step, jnp.min(jnp.log(tuner.periods / spread)))
+        widths = jnp.minimum(widths, jnp.log(tuner.periods))
     return tuner._replace(log_step=log_step, log_widths=widths)
 
 

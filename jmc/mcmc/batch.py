@@ -44,6 +44,10 @@ class Counts(NamedTuple):
         counts = self.rows + jnp.where(index == 1, accepted[None], jnp.minimum(info.status[None] & bits, 1))
         return Counts(jnp.where(index == 0, self.rows | info.status[None], counts))
 
+    def merged(self, other: "Counts") -> "Counts":
+        """The counts of both runs of steps."""
+        return Counts((self.rows + other.rows).at[0].set(self.status | other.status))
+
     @property
     def status(self) -> Array:
         """Every flag that was set."""
@@ -110,11 +114,18 @@ class ChainBatch:
         return cast(Array, sums / jnp.maximum(count, 1))
 
     def gather(self, values: Array, count: int) -> Array:
-        """On every device, the values of the first `count` of all chains."""
+        """On every device, the values of the first `count` of all chains, along the last axis."""
         if self.num_devices is None:
-            return values[:count]
+            return values[..., :count]
         is_own = jnp.arange(count)[:, None] == self.numbers[None, :count]
-        return cast(Array, self.pooled(jnp.sum(jnp.where(is_own, values[None, :count], 0), axis=1)))
+        own = jnp.where(jnp.expand_dims(is_own, range(values.ndim - 1)), values[..., None, :count], 0)
+        return cast(Array, self.pooled(jnp.sum(own, axis=-1)))
+
+    def on_all_devices(self, values: Array) -> Array:
+        """On every device, the values of all chains, along the first axis."""
+        if self.num_devices is None:
+            return values
+        return cast(Array, jax.lax.all_gather(values, backend.AXIS, tiled=True)[: self.num_chains])
 
     def broadcast(self, states: State, number: Array) -> State:
         """Every chain at the state of the one with this number."""
@@ -202,6 +213,11 @@ class ChainBatch:
 
         each = backend.vmap_in_batches(unroll_short_sums(move), (-1, self._axes, -1), (self._axes, 0))
         return cast(tuple[PyTree, Info], each(noise, states, own))
+
+    def counted_step(self, both: tuple[Any, Counts], noise: PyTree) -> tuple[Any, Counts]:
+        """`step`, for states and their counts."""
+        states, info = self.step(noise, both[0])
+        return states, both[1].add(info)
 
     @property
     def _first(self) -> Array | int:

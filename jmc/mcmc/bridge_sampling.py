@@ -20,7 +20,7 @@ from jmc.distributions import noise
 from jmc.distributions.special import LOG_ROOT_TWO_PI
 from jmc.execution.compilation import sampler
 from jmc.extend.coordinates import Coordinates
-from jmc.mcmc import mixing
+from jmc.mcmc import angles, mixing
 from jmc.mcmc.chains import Chains
 from jmc.streaming.means import rounding
 from jmc.supports.transform import read_support
@@ -52,7 +52,7 @@ class BridgeEstimate(Estimate):
             "quantities and warm-up. Or enable float64.",
         ),
         Status.NOT_FINITE: (
-            "The log-density is not finite at one of the draws, or they lie outside the support or in a plane.",
+            "The log-density is not finite at a draw, or the draws lie outside the support or in a plane.",
             "Check the density and the support. Leave out constant and deterministic quantities.",
         ),
     }
@@ -80,7 +80,8 @@ def bridge_sampling(
 
     >>> import jax, jmc
     >>> draws = jax.random.exponential(jax.random.key(0), (4, 1000)) / 2
-    >>> evidence = jmc.bridge_sampling(jax.random.key(1), lambda x: -2 * x, draws, support=jmc.supports.positive)
+    >>> positive = jmc.supports.positive
+    >>> evidence = jmc.bridge_sampling(jax.random.key(1), lambda x: -2 * x, draws, support=positive)
     >>> print(f"{evidence.value:.1f}")  # log(1 / 2)
     -0.7
 
@@ -94,13 +95,28 @@ def bridge_sampling(
 
     def run() -> Estimate:
         coordinates = Coordinates.of(support, first_of(first_of(samples)))
-        free = jax.vmap(jax.vmap(coordinates.free))(samples)
+        unwrapped = angles.unwrapped(coordinates.transform.circles, samples)
+        free = jax.vmap(jax.vmap(coordinates.free))(unwrapped)
         is_inside = jnp.all(jax.vmap(jax.vmap(coordinates.transform.contains))(samples))
         flags = status | flag(~is_inside, Status.NOT_FINITE)
-        return _estimate(key, lambda x: coordinates.logdensity(logdensity, x), free, flags)
+        return _estimate(key, _over_one_period(coordinates, logdensity, free), free, flags)
 
     estimate, inputs = detached(run)
     return no_gradient(estimate, inputs, _NO_GRADIENT)
+
+
+def _over_one_period(
+    coordinates: Coordinates, logdensity: Callable[[PyTree], Array], free: Array
+) -> Callable[[Array], Array]:
+    """The log-density of the free coordinates, where each angle has only the turn that holds its draws."""
+    periods = coordinates.transform.periods(coordinates.unravel(free[0, 0]))
+    if periods is None:
+        return lambda x: coordinates.logdensity(logdensity, x)
+    middle = (jnp.min(free, axis=(0, 1)) + jnp.max(free, axis=(0, 1))) / 2
+    reach = periods / 2 + rounding(abs(middle) + periods)
+    return lambda x: jnp.where(
+        jnp.any(abs(x - middle) > reach), -jnp.inf, coordinates.logdensity(logdensity, x)
+    )
 
 
 def _checked(samples: PyTree) -> PyTree:
@@ -112,8 +128,8 @@ def _checked(samples: PyTree) -> PyTree:
         or shapes[0][1] < MIN_DRAWS
     ):
         raise ValueError(
-            f"draws must have the axes (chain, draw, ...), with at least {MIN_DRAWS} draws in each chain; got "
-            f"shapes {shapes[:5]}. For one chain, or independent draws, add a first axis of length 1"
+            f"draws must have the axes (chain, draw, ...), with at least {MIN_DRAWS} draws in each chain; "
+            f"got shapes {shapes[:5]}. For one chain, or independent draws, add a first axis of length 1"
         )
     if not all(map(is_float, jax.tree.leaves(samples))):
         raise TypeError("draws must hold floats; sum any discrete parameter out of the density")
@@ -176,7 +192,7 @@ class _Bridge(NamedTuple):
 
 
 class _Normal(NamedTuple):
-    """A normal, with the Cholesky factor of its correlations apart from its widths, which may differ greatly."""
+    """A normal, held as its widths, which may differ greatly, and a factor of its correlations."""
 
     mean: Array
     widths: Array

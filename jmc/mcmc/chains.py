@@ -16,7 +16,7 @@ from jmc.core.status import Status, flag, union
 from jmc.core.trees import PyTree, first_of, pytree, ravel, replace, static
 from jmc.execution.compilation import run_method
 from jmc.importance.weighted_sample import WeightedSample
-from jmc.mcmc import estimate_noise, mixing, report
+from jmc.mcmc import angles, estimate_noise, mixing, report
 from jmc.streaming.means import RunningMean, as_table, make_estimate
 from jmc.streaming.quantization import inaccuracy, quantization_bias
 
@@ -36,8 +36,8 @@ MESSAGES = {
         "Check the log-density for overflow, and each block's draws against it.",
     ),
     Status.NOT_MIXED: (
-        "The chains have not mixed. With hmc this also means that trajectories failed, or that the "
-        "energy changed slowly, as happens beside the neck of a funnel.",
+        "The chains have not mixed, or never did in an automatic warm-up. With hmc this also means "
+        "that trajectories failed, or that the energy changed slowly, as beside the neck of a funnel.",
         "Reparameterise: in a hierarchy, sample z in x = mean + scale z. Or take more steps.",
     ),
     Status.INACCURATE: (
@@ -45,6 +45,10 @@ MESSAGES = {
         "Enable float64. Or take a large constant out of the log-density, or sample a logarithm.",
     ),
 }
+
+
+def _itself(draw: PyTree) -> PyTree:
+    return draw
 
 
 @pytree
@@ -80,6 +84,8 @@ class Chains(Result):
     # Whether the draws are the values of a `keep` function that has no thresholds.
     _is_kept_smoothly: bool = static(default=False)
     _noise_variance: Array | None = None
+    _num_warmup: Array | None = None
+    _circles: angles.Circles | None = None
 
     reported: ClassVar[tuple[str, ...]] = ("samples", "acceptance_rate")
 
@@ -107,12 +113,17 @@ class Chains(Result):
         return None if self._noise_variance is None else self._noise_variance[..., 0]
 
     @property
+    def num_warmup(self) -> Array | None:
+        """How many steps `num_warmup="auto"` took. Otherwise None."""
+        return None if self._num_warmup is None else self._num_warmup[..., 0]
+
+    @property
     def _messages(self) -> dict[Status, tuple[str, str]]:  # type: ignore[override]
         if self.noise_variance is None:
             return MESSAGES
         return MESSAGES | {Status.TOO_NOISY: estimate_noise.message(float(jnp.max(self.noise_variance)))}
 
-    def expectation(self, fn: Callable[[PyTree], PyTree] = lambda x: x) -> Estimate:
+    def expectation(self, fn: Callable[[PyTree], PyTree] = _itself) -> Estimate:
         """The mean of `fn` over all draws, with an error that allows for autocorrelation.
 
         The estimate is flagged `NOT_MIXED` if the chains disagree about it or still drift, and `LOW_ESS` if
@@ -120,7 +131,8 @@ class Chains(Result):
         E[d fn] + Cov(fn, d log p).
 
         Args:
-            fn: A function of one draw, which may return a pytree. By default, the draw itself.
+            fn: A function of one draw, which may return a pytree. By default it is the draw itself, and
+                a periodic parameter then gets its circular mean.
         """
         check_callable("fn", fn)
         return cast(Estimate, self._each_run("_expectation", fn))
@@ -137,7 +149,7 @@ class Chains(Result):
         """A table of every parameter's mean, spread, quantiles and diagnostics, and whether to trust them."""
         self._require_one_run("summary")
         estimate, flags = self._each_run("_estimate_and_flags", _itself)
-        return report.summary(self, estimate, flags)
+        return report.summary(self, self._each_run("_unwrapped"), estimate, flags)
 
     def to_arviz(self) -> Any:
         """The draws as ArviZ holds them: `InferenceData` before its version 1, and a `DataTree` since."""
@@ -162,6 +174,9 @@ class Chains(Result):
         status = self.status | mixing.flags_of_any(as_table(draws).T, num_chains)
         sample = WeightedSample(draws, self._log_score_weights(), num_chains=num_chains, status=status)
         return replace(sample, _jump_movers=self._jump_movers).reweight(log_ratio_fn)
+
+    def _unwrapped(self) -> PyTree:
+        return angles.unwrapped(self._circles, self.samples)
 
     def _pooled(self) -> PyTree:
         return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), self._samples)
@@ -191,6 +206,10 @@ class Chains(Result):
 
     def _estimate_and_flags(self, fn: Callable[[PyTree], PyTree]) -> tuple[Estimate, Array]:
         """The estimate with the flags of the whole run, and apart from it those of each entry."""
+        if fn is _itself and self._circles is not None:
+            linear = replace(self, _samples=angles.linearised(self._circles, self._samples), _circles=None)
+            estimate, flags = linear._estimate_and_flags(fn)
+            return replace(estimate, stderr=angles.widened(self._circles, estimate.stderr)), flags
         table, count = table_across_jumps(fn, self._pooled(), self._jump_movers), self._logdensity.size
         scores = self._log_score_weights() if may_be_differentiated() else None
         mean = RunningMean.of(table, count, scores=scores, check_tails=False).moments.mean
@@ -209,7 +228,3 @@ class Chains(Result):
             df=errors.df,
         )
         return estimate, errors.flags
-
-
-def _itself(draw: PyTree) -> PyTree:
-    return draw

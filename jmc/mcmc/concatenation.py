@@ -84,6 +84,7 @@ def _joined(*pieces: Chains) -> Chains:
         pieces[-1],
         **{name: end_to_end(name) for name in ("_samples", "_logdensity", "statistics")},
         **{name: total(name) for name in ("num_nan", "num_divergent", "num_evaluations", "_jump_movers")},
+        _num_warmup=pieces[0]._num_warmup,
         acceptance_rate=accepted / sum(lengths),
         status=jnp.bitwise_or.reduce(jnp.stack([vars(piece)["status"] for piece in pieces]), axis=0),
     )

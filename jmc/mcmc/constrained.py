@@ -12,6 +12,7 @@ from jmc.core.positions import continuous
 from jmc.core.status import Status, flag
 from jmc.core.trees import PyTree
 from jmc.extend import Info, Kernel, State
+from jmc.mcmc.angles import Circles
 from jmc.supports.transform import Transform, read_support
 
 MOVING_BOUND = (
@@ -32,9 +33,15 @@ def constrained(
     inner = kernel_fn(lambda free: Transform.of(support, free).free_logdensity(logdensity, free))
 
     def outward(state: State) -> State:
-        position, log_jacobian = Transform.of(support, state.position).constrain(state.position)
+        transform = Transform.of(support, state.position)
+        position, log_jacobian = transform.constrain(state.position)
         height = state.logdensity - log_jacobian.astype(state.logdensity.dtype)
-        return State(position, height, state._replace(scale=None), state.scale)
+        return State(
+            position,
+            height,
+            state._replace(position=transform.wrapped(state.position), scale=None),
+            state.scale,
+        )
 
     def start(position: PyTree) -> State:
         position = continuous(position, "support=", "mcmc.metropolis")
@@ -50,14 +57,21 @@ def constrained(
     def draw_noise(key: Array, state: State, num_chains: int) -> PyTree:
         return inner.noise(key, state._replace(position=free_position(support, state.position)), num_chains)
 
-    def move(noise: PyTree, state: State) -> tuple[State, Info]:
-        moved, info = inner.move(noise, inward(state))
+    def arrive(moved: State, info: Info) -> tuple[State, Info]:
         after = outward(moved)
         is_saturated = Transform.of(support, after.position).is_saturated(after.position)
         return after, info.flagged(flag(is_saturated & info.is_accepted, Status.INACCURATE))
 
+    def explore(noise: PyTree, state: State) -> tuple[State, tuple[Info, Any]]:
+        assert inner.explorer is not None
+        moved, (info, path) = inner.explorer.move(noise, inward(state))
+        after, info = arrive(moved, info)
+        return after, (info, path)
+
     def warm_up(batch: Any, states: State, *args: Any) -> tuple[State, Any]:
-        tuned, counts = inner.warm_up(batch.of(inner, inward(batch.template)), inward(states), *args)
+        free_batch = batch.of(inner, inward(batch.template))
+        periods = periods_of(support, batch.template.position)
+        tuned, counts = inner.warm_up(free_batch, inward(states), *args, periods=periods)
         moved: State = batch.each(lambda state: outward(state)._replace(scale=None), tuned)
         return moved._replace(scale=tuned.scale), counts
 
@@ -68,7 +82,8 @@ def constrained(
         inner,
         start=start,
         noise=draw_noise,
-        move=move,
+        move=lambda noise, state: arrive(*inner.move(noise, inward(state))),
+        explorer=None if inner.explorer is None else inner.explorer._replace(move=explore),
         support=support,
         warm_up=None if inner.warm_up is None else warm_up,
         statistics=of_inner(inner.statistics),
@@ -94,3 +109,13 @@ def free_state(support: PyTree, state: State) -> State:
     free = free_position(support, state.position)
     log_jacobian = Transform.of(support, free).constrain(free)[1]
     return State(free, state.logdensity + log_jacobian.astype(state.logdensity.dtype))
+
+
+def periods_of(support: PyTree, position: PyTree) -> Array | None:
+    """The periods of those coordinates, flattened, or None if none is an angle."""
+    return Transform.of(support, position).periods(free_position(support, position))
+
+
+def circles_of(support: PyTree, position: PyTree) -> Circles | None:
+    """Which leaves of a position are angles, if any is."""
+    return None if support is None else Transform.of(support, position).circles

@@ -25,7 +25,8 @@ BARRED_VARIANCE, MAX_BARRED_SHARE = 12.0, 0.02
 def noise_variance(batch: ChainBatch, states: State) -> Array:
     """For each chain, one variance of the log-estimate for all chains. `states` have their chain axis first.
 
-    It is the mean variance at their positions; or that of a neighbouring region, if its noise bars them from it.
+    It is the mean variance at their positions; or that of a neighbouring region, if its noise bars them from
+    it.
     """
     log_estimate, coordinates = (
         batch.kernel.log_estimate,
@@ -68,9 +69,9 @@ def _height_and_variance(estimates: Array) -> tuple[Array, Array]:
     """The log-density that log-estimates along the first axis point to, and their variance.
 
     Only estimates that are too high make a chain stick. So the variance is twice the mean square of the rises
-    above the median, plus -log of the share of estimates that are not 0. For a log-normal it is the usual one,
-    and the log-density lies half of it above the median. That rise is held to three standard deviations, beyond
-    which a few estimates say nothing.
+    above the median, plus -log of the share of estimates that are not 0. For a log-normal it is the usual
+    one, and the log-density lies half of it above the median. That rise is held to three standard deviations,
+    beyond which a few estimates say nothing.
     """
     is_finite = jnp.isfinite(estimates)
     estimates = jnp.where(is_finite, estimates, jnp.nan)
@@ -86,7 +87,7 @@ def message(variance: float) -> tuple[str, str]:
     """The cause and the remedy of `TOO_NOISY`. A log-estimate's variance falls as one over its particles."""
     factor = math.ceil(variance) if math.isfinite(variance) else "many"
     return (
-        f"The log of the density's estimate has a variance of {variance:.3g} in a region that matters, so the chains "
-        "stick there or stay out of it.",
+        f"The log of the density's estimate has a variance of {variance:.3g} in a region that matters, "
+        "so the chains stick there or stay out of it.",
         f"Use about {factor} times as many particles, or draws, in each estimate.",
     )

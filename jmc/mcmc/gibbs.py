@@ -20,7 +20,7 @@ from jmc.core.status import Status, flag, is_fatal
 from jmc.core.trees import PyTree, any_leaf
 from jmc.exact.adaptive_rejection import adaptive_rejection_sample
 from jmc.extend import Info, Kernel, State
-from jmc.mcmc.hmc import hmc
+from jmc.extend.kernel import Explorer
 from jmc.mcmc.random_walk import random_walk
 
 Position: TypeAlias = dict[str, PyTree]
@@ -102,25 +102,42 @@ def _sweep(logdensity_fn: Callable[[Position], Any], blocks: dict[str, Block]) -
             for name, block_key in zip(blocks, jax.random.split(key, len(blocks)), strict=True)
         }
 
-    def move(noise: dict[str, PyTree], state: State) -> tuple[State, Info]:
-        position, density, infos = state.position, state.logdensity, {}
+    def explore(noise: dict[str, PyTree], state: State) -> tuple[State, tuple[Info, dict[str, Any]]]:
+        position, density, infos, paths = state.position, state.logdensity, {}, {}
         scales = dict(state.scale)
         for name in blocks:
             kernel = part(name, position)
             before = kernel.start(position[name])._replace(logdensity=density, scale=scales[name])
-            after, infos[name] = kernel.move(noise[name], before)
+            if kernel.explorer is None:
+                after, infos[name] = kernel.move(noise[name], before)
+            else:
+                after, (infos[name], paths[name]) = kernel.explorer.move(noise[name], before)
             position, density = {**position, name: after.position}, after.logdensity
             scales[name] = scales[name] if after.scale is None else after.scale
-        return State(position, density, scale=scales), Info(
+        info = Info(
             {name: info.acceptance_rate for name, info in infos.items()},
             {name: info.is_accepted for name, info in infos.items()},
             functools.reduce(operator.or_, (info.status for info in infos.values())),
         )
+        return State(position, density, scale=scales), (info, paths)
 
-    goals: Any = {name: goal for name in blocks if (goal := part(name, {}).goal) is not None}
-    supports = {name: support for name in blocks if (support := part(name, {}).support) is not None}
-    spreads = all(part(name, {}).spreads_starts for name in blocks)
-    return Kernel(start, draw_noise, move, goals or None, support=supports or None, spreads_starts=spreads)
+    def move(noise: dict[str, PyTree], state: State) -> tuple[State, Info]:
+        after, (info, _) = explore(noise, state)
+        return after, info
+
+    parts = {name: part(name, {}) for name in blocks}
+    goals: Any = {name: kernel.goal for name, kernel in parts.items() if kernel.goal is not None}
+    supports = {name: kernel.support for name, kernel in parts.items() if kernel.support is not None}
+    step_sizes = {name: kernel.explorer.step_size for name, kernel in parts.items() if kernel.explorer}
+    return Kernel(
+        start,
+        draw_noise,
+        move,
+        goals or None,
+        support=supports or None,
+        spreads_starts=all(kernel.spreads_starts for kernel in parts.values()),
+        explorer=Explorer(explore, step_sizes) if step_sizes else None,
+    )
 
 
 def metropolis_block(kernel_fn: Callable[..., Kernel] = random_walk, **options: Any) -> Block:
@@ -128,17 +145,13 @@ def metropolis_block(kernel_fn: Callable[..., Kernel] = random_walk, **options: 
 
     Args:
         kernel_fn: Any of `jmc.mcmc` but `gibbs`, or your own from `jmc.extend`. One with a `goal`,
-            such as `random_walk` without a scale, is tuned during warm-up.
+            such as `hmc`, or `random_walk` without a scale, is tuned during warm-up.
         **options: Its other arguments.
     """
     built = kernel_fn(lambda value: 0.0, **options) if callable(kernel_fn) else None
     if not isinstance(built, Kernel) or isinstance(built.goal, Mapping):
         raise TypeError(
             "kernel_fn must be a kernel of jmc.mcmc, such as random_walk, or of jmc.extend; and not gibbs"
-        )
-    if kernel_fn is hmc and built.goal is not None:
-        raise ValueError(
-            "hmc is not tuned inside a Gibbs sweep; give its step_size and num_steps, or use mala"
         )
     return (_our_kernel_block if is_builder(kernel_fn) else _kernel_block)(kernel_fn, options)
 

@@ -15,7 +15,7 @@ from jmc import backend
 from jmc.core.status import Status, flag
 from jmc.core.trees import first_of, ravel, replace
 from jmc.mcmc.chains import Chains
-from jmc.mcmc.hamiltonian_warmup import FAILED_ENERGY_ERROR
+from jmc.mcmc.hamiltonian_tuner import FAILED_ENERGY_ERROR
 
 # Among n steps of chains that mix quickly, this many times sqrt(n) divergences point to less mass than the
 # error bars would notice. Chains that mix slowly may have none, and a tenth as many failed trajectories.

@@ -12,10 +12,18 @@ from jmc.core.arguments import check_number, check_size, scalar_valued
 from jmc.core.positions import continuous
 from jmc.core.trees import PyTree, ravel
 from jmc.extend import Info, Kernel, State
+from jmc.extend.kernel import Explorer
 from jmc.extend.scales import check_scale, scale_status
 from jmc.mcmc.constrained import constrained
 from jmc.mcmc.hamiltonian_warmup import tune_hmc
-from jmc.mcmc.leapfrog import Tuning, hamiltonian_noise, transition, value_and_gradient, with_gradient
+from jmc.mcmc.leapfrog import (
+    Trajectory,
+    Tuning,
+    hamiltonian_noise,
+    transition,
+    value_and_gradient,
+    with_gradient,
+)
 
 GOAL = 0.8
 
@@ -72,7 +80,7 @@ def _kernel(logdensity: Callable[[PyTree], Array], step_size: Any, num_steps: in
             cache=(state.cache, statistics(-state.logdensity, jnp.zeros_like(state.cache[0]))), scale=tuning
         )
 
-    def move(noise: tuple[Array, Array, Array], state: State) -> tuple[State, Info]:
+    def explore(noise: tuple[Array, Array, Array], state: State) -> tuple[State, tuple[Info, Trajectory]]:
         momentum, threshold, jitter = noise
         tuning: Tuning = state.scale
         size = tuning.step_size if step_size is None else jnp.asarray(step_size, momentum.dtype)
@@ -82,7 +90,9 @@ def _kernel(logdensity: Callable[[PyTree], Array], step_size: Any, num_steps: in
         vector, unravel = ravel(state.position)
         evaluate = functools.partial(value_and_gradient, lambda x: logdensity(unravel(x)))
         flat = State(vector, state.logdensity, (state.cache[0], None))
-        moved, info, path = transition(evaluate, flat, momentum, threshold, metric, size * jitter, count)
+        moved, info, path = transition(
+            evaluate, flat, momentum, threshold, metric, size * jitter, count, tuning.stretch
+        )
         energy = (jnp.sum(momentum**2) / 2).astype(state.logdensity.dtype) - state.logdensity
         after = State(
             unravel(moved.position),
@@ -90,7 +100,11 @@ def _kernel(logdensity: Callable[[PyTree], Array], step_size: Any, num_steps: in
             (moved.cache[0], statistics(energy, path.energy_error)),
             tuning.after(count),
         )
-        return after, info.flagged(scale_status(step_size))
+        return after, (info.flagged(scale_status(step_size)), path)
+
+    def move(noise: tuple[Array, Array, Array], state: State) -> tuple[State, Info]:
+        after, (info, _) = explore(noise, state)
+        return after, info
 
     return Kernel(
         start,
@@ -102,6 +116,7 @@ def _kernel(logdensity: Callable[[PyTree], Array], step_size: Any, num_steps: in
         num_evaluations=lambda state: state.scale.num_gradients,
         rescaled=_rescaled if step_size is None else None,
         spreads_starts=step_size is None,
+        explorer=Explorer(explore, step_size) if is_tuned else None,
     )
 
 

@@ -15,6 +15,8 @@ from jmc.core.trees import PyTree, ravel
 from jmc.distributions import noise
 from jmc.extend import Info, State, accept, scaled
 from jmc.extend.kernel import thresholds
+from jmc.mcmc.low_rank import LowRank
+from jmc.mcmc.metric import MAX_DENSE
 from jmc.streaming.means import rounding
 
 # A trajectory whose energy rises by more than this has left the dynamics, as in Stan.
@@ -34,6 +36,7 @@ class Tuning(NamedTuple):
         length: The mean length of a trajectory.
         num_trajectories: How many trajectories have been taken, which decides the length of the next.
         num_gradients: How many leapfrog steps those had in all.
+        stretch: With a diagonal `metric`, perhaps a low-rank matrix by which L is multiplied on the right.
     """
 
     metric: Any
@@ -41,6 +44,7 @@ class Tuning(NamedTuple):
     length: Any
     num_trajectories: Array
     num_gradients: Array
+    stretch: LowRank | None = None
 
     @staticmethod
     def untuned(vector: Array, step_size: Any, num_steps: int | None) -> "Tuning":
@@ -50,6 +54,11 @@ class Tuning(NamedTuple):
         if step_size is not None:
             return Tuning(None, None, length, none, none)
         return Tuning(jnp.ones_like(vector), one * vector.size**-0.25, length, none, none)
+
+    @property
+    def counters(self) -> "Tuning":
+        """The same without its settings."""
+        return Tuning(None, None, None, self.num_trajectories, self.num_gradients)
 
     def num_leapfrogs(self, step_size: Array) -> Array:
         """How many steps the next trajectory has. Lengths follow a low-discrepancy sequence."""
@@ -62,6 +71,13 @@ class Tuning(NamedTuple):
         """The tuning after one more trajectory of `count` steps."""
         total = self.num_gradients + jnp.asarray(count, jnp.uint32)
         return self._replace(num_trajectories=self.num_trajectories + 1, num_gradients=total)
+
+
+def with_room_to_stretch(tuning: Tuning) -> Tuning:
+    """The tuning with a low-rank part for warm-up to learn, if its metric is too large for a matrix."""
+    if tuning.metric is None or tuning.stretch is not None or len(tuning.metric) <= MAX_DENSE:
+        return tuning
+    return tuning._replace(stretch=LowRank.identity(tuning.metric))
 
 
 class Trajectory(NamedTuple):
@@ -111,6 +127,7 @@ def transition(
     metric: Array,
     step_size: Array,
     num_steps: Array | int,
+    stretch: LowRank | None = None,
 ) -> tuple[State, Info, Trajectory]:
     """Take leapfrog steps for the energy H = -log p(x) + |momentum|^2 / 2, and accept by its change.
 
@@ -122,16 +139,20 @@ def transition(
         metric: L, a scale in any form. L L^T is the inverse mass matrix.
         step_size: The size of a leapfrog step.
         num_steps: How many there are.
+        stretch: As in `Tuning`.
     """
     evaluate = backend.unroll_short_sums(evaluate)
 
+    def stretched(vector: Array) -> Array:
+        return vector if stretch is None else stretch.times(vector)
+
     def force_of(cache: tuple[Array, PyTree]) -> Array:
         # Any function of the position keeps the steps reversible, so a NaN need not spread.
-        return scaled(metric.T, jnp.where(jnp.isnan(cache[0]), 0, cache[0]))
+        return stretched(scaled(metric.T, jnp.where(jnp.isnan(cache[0]), 0, cache[0])))
 
     def leapfrog(point: _Point) -> _Point:
         """The half kick that ends one step and the one that begins the next are taken as one."""
-        position = point.position + scaled(metric, step_size * point.momentum)
+        position = point.position + scaled(metric, stretched(step_size * point.momentum))
         logdensity, cache = evaluate(position)
         displacement = point.displacement + step_size * point.momentum
         return _Point(position, displacement, point.momentum + step_size * force_of(cache), logdensity, cache)

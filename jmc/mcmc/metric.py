@@ -22,6 +22,8 @@ from jax.typing import ArrayLike
 
 from jmc.core.trees import matmul
 
+# Above this many coordinates a matrix would cost more than it gains.
+MAX_DENSE = 256
 # This share of each covariance's mean variance is added to it, which leaves unseen directions as they were.
 DENSE_RIDGE, DIAGONAL_RIDGE = 0.01, 1e-6
 # One fit stretches or shrinks the metric at most so many times.
@@ -105,7 +107,7 @@ class Metric(NamedTuple):
             return Metric(self.factor * stretch, self.inverse / stretch, memory)
 
         ridge = DENSE_RIDGE * np.eye(len(self.factor), dtype=sums.dtype)
-        root, inverse, memory = _geometric_mean(*(sums / sizes[:, None, None] + ridge[None]))
+        root, inverse, memory = geometric_mean(*(sums / sizes[:, None, None] + ridge[None]))
         stretch = _bounded((sizes[0] / sizes[1]) ** 0.25)
         memory *= jnp.sqrt(sizes[0]) * jnp.sqrt(sizes[1])
         return Metric(matmul(self.factor, root * stretch), matmul(inverse / stretch, self.inverse), memory)
@@ -115,7 +117,7 @@ def _bounded(stretch: Array) -> Array:
     return jnp.clip(stretch, 1 / MAX_STRETCH, MAX_STRETCH)
 
 
-def _geometric_mean(a: Array, b: Array) -> tuple[Array, Array, Array]:
+def geometric_mean(a: Array, b: Array) -> tuple[Array, Array, Array]:
     """R, with S = R R^T and S b S = a; its inverse; and R^T b R, which equals R^-1 a R^-T."""
     upper = jax.lax.linalg.cholesky(b, symmetrize_input=False).T
     vectors, values = jax.lax.linalg.eigh(matmul(matmul(upper, a), upper.T), symmetrize_input=False)

@@ -1,6 +1,7 @@
 """The posterior of a NumPyro model, in one call."""
 
 import dataclasses
+import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -13,8 +14,11 @@ from jmc.core.arguments import check_key
 from jmc.core.trees import PyTree, pytree, replace, static
 from jmc.mcmc import report, starts
 from jmc.mcmc.chains import Chains
+from jmc.mcmc.constrained import circles_of
 from jmc.mcmc.hmc import hmc
 from jmc.mcmc.sampling import sample
+from jmc.supports import periodic
+from jmc.supports.foreign import is_circular
 
 
 def sample_numpyro(
@@ -62,28 +66,41 @@ def sample_numpyro(
 
     given, keep = options.pop("initial_position", {}), options.pop("keep", None)
     feasible = handlers.substitute(handlers.seed(model, 0), substitute_fn=_feasible_value)
-    latent = _latent_sites(handlers.trace(feasible).get_trace(*args, **kwargs))
+    trace = handlers.trace(feasible).get_trace(*args, **kwargs)
+    latent = _latent_sites(trace)
     values = {} if starts.is_state(given) else given
     if not isinstance(values, Mapping) or not values.keys() <= latent:
         raise ValueError(
             f"initial_position must be a Chains.state, or a dict of some of the sites {sorted(latent)}"
         )
+
+    # NumPyro would cut an angle's circle. So each is sampled as another site, which has no bounds.
+    unwrapped = {name: f"{name}_unwrapped" for name in latent if is_circular(trace[name]["fn"].support)}
+    circle = periodic(-math.pi, math.pi)
     first, potential, constrain, _ = infer.util.initialize_model(
         start_key,
-        model,
-        init_strategy=infer.init_to_value(values=dict(values)),
+        handlers.reparam(model, {name: infer.reparam.CircularReparam() for name in unwrapped}),
+        init_strategy=infer.init_to_value(
+            values={unwrapped.get(name, name): x for name, x in values.items()}
+        ),
         model_args=args,
         model_kwargs=kwargs,
     )
+
+    def sites(position: dict[str, Array]) -> dict[str, Array]:
+        return {name: x for name, x in constrain(position).items() if name not in unwrapped.values()}
+
     chains = sample(
         key,
-        hmc(lambda position: -potential(position)),
+        hmc(lambda position: -potential(position), support=dict.fromkeys(unwrapped.values(), circle) or None),
         given if starts.is_state(given) else first.z,
-        keep=constrain if keep is None else lambda position: keep(constrain(position)),
+        keep=sites if keep is None else lambda position: keep(sites(position)),
         **{"num_samples": 1000, "per_chain": False, **options},
     )
     if keep is not None:
         return chains
+    angles = dict.fromkeys(unwrapped, circle) or None
+    chains = replace(chains, _circles=circles_of(angles, chains._samples))
     call, arrays = _Call.of(model, args, kwargs)
     result: Chains = replace(object.__new__(NumPyroChains), **vars(chains), _call=call, _arrays=arrays)
     return result

@@ -87,12 +87,8 @@ def pseudo_marginal(
             refreshing = batch.of(dataclasses.replace(batch.kernel, move=refresh_and_move), batch.template)
             states, counts = tune(refreshing, states, num_tuning, is_fresh=is_fresh, report=report)
 
-        def step(both: tuple[State, Counts], noise: PyTree) -> tuple[State, Counts]:
-            states, info = batch.step(noise, both[0])
-            return states, both[1].add(info)
-
         return drive(
-            step,
+            batch.counted_step,
             (states, counts),
             lambda t: batch.noise(num_tuning + t),
             num_steps - num_tuning,

@@ -28,10 +28,10 @@ def by_name(tree: PyTree) -> dict[str, Any]:
     return {jax.tree_util.keystr(path, simple=True, separator=".") or "x": leaf for path, leaf in leaves}
 
 
-def summary(chains: Any, estimate: Estimate, flags: Array) -> str:
+def summary(chains: Any, samples: PyTree, estimate: Estimate, flags: Array) -> str:
     """One row for each scalar parameter, then a verdict. `estimate` is of their means, which have `flags`."""
     rows = [["", "mean", "mcse", "sd", "5%", "50%", "95%", "ess_bulk", "ess_tail", "r_hat"]]
-    parameters = by_name(chains.samples)
+    parameters = by_name(samples)
     num_chains, num_draws = next(iter(parameters.values())).shape[:2]
     x = np.concatenate(
         [np.asarray(leaf).reshape(num_chains, num_draws, -1) for leaf in parameters.values()], -1

@@ -3,7 +3,7 @@
 import functools
 import sys
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, Literal, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -25,13 +25,14 @@ from jmc.execution.compilation import sampler
 from jmc.execution.driver import drive
 from jmc.extend.kernel import Kernel, State
 from jmc.mcmc import estimate_noise, starts
-from jmc.mcmc.adaptation import tune
 from jmc.mcmc.batch import COUNTED, ChainBatch, Counts, on_devices
 from jmc.mcmc.chains import Chains
-from jmc.mcmc.constrained import MOVING_BOUND
+from jmc.mcmc.constrained import MOVING_BOUND, circles_of
 from jmc.mcmc.flattening import Flattening
 from jmc.mcmc.hamiltonian_checks import with_energy_checks
 from jmc.mcmc.interop import as_kernel, holds_whole_target
+from jmc.mcmc.spreading import MIN_WARMUP
+from jmc.mcmc.warmup import warm_up, warm_up_until_settled
 
 C = TypeVar("C", bound=Chains)
 
@@ -52,7 +53,7 @@ def sample(
     *,
     num_samples: int,
     num_chains: int = starts.DEFAULT_CHAINS,
-    num_warmup: int = 1000,
+    num_warmup: int | Literal["auto"] = 1000,
     thin: int = 1,
     mesh: Mesh | None = None,
     per_chain: bool | None = None,
@@ -70,6 +71,7 @@ def sample(
         num_samples: How many draws to keep from each chain.
         num_chains: How many chains. A state to continue from sets this itself.
         num_warmup: How many steps to take and discard first. A kernel without a scale is tuned in them.
+            "auto" goes on until the tuned chains agree, and sets `NOT_MIXED` if they never do.
         thin: How many steps to take for each draw that is kept.
         mesh: Devices to share the chains among.
         per_chain: Whether `initial_position` holds a start for each chain. By default it does if the
@@ -85,8 +87,14 @@ def sample(
     ((4, 2000), 3)
     """
     num_samples, num_chains = check_size("num_samples", num_samples), check_size("num_chains", num_chains)
-    num_warmup, thin = check_size("num_warmup", num_warmup, minimum=0), check_size("thin", thin)
-    num_steps = check_num_steps(num_warmup, num_samples, thin)
+    is_auto = isinstance(num_warmup, str)
+    if is_auto and num_warmup != "auto":
+        raise ValueError(f'num_warmup must be a whole number, or "auto"; got {num_warmup!r}')
+    first_step, thin = (
+        0 if is_auto else check_size("num_warmup", num_warmup, minimum=0),
+        check_size("thin", thin),
+    )
+    num_steps = check_num_steps(first_step, num_samples, thin)
     if keep is not None:
         check_callable("keep", keep)
     init_key, key = jax.random.split(key)
@@ -103,23 +111,24 @@ def sample(
             return carry
 
         is_invalid = ~jax.vmap(starts.is_valid)(states)
-        states, early = batch.pack(states), Counts.zeros(batch.size)
-        if num_warmup and ours.warm_up is not None:
-            states, early = ours.warm_up(batch, states, num_warmup, is_fresh, report)
-        elif num_warmup and ours.goal is not None:
-            states, early = tune(batch, states, num_warmup, is_fresh=is_fresh, report=report)
-        elif num_warmup:
-            states, early, _ = _advance(batch, states, 0, 1, num_warmup, lambda run: (run, None), report)
+        if is_auto:
+            rounds = warm_up_until_settled(batch, batch.pack(states), is_fresh)
+            states, early = rounds.states, rounds.counts
+        else:
+            states, early = warm_up(batch, batch.pack(states), first_step, is_fresh, report)
 
         def draw(batch: ChainBatch, states: Any, keep: Callable[[PyTree], PyTree] | None) -> Chains:
             record = functools.partial(_record, batch, keep)
-            states, counts, kept = _advance(batch, states, num_warmup, num_samples, thin, record, report)
+            states, counts, kept = _advance(batch, states, first_step, num_samples, thin, record, report)
             return chains_of(batch, states, kept, early, counts, num_samples * thin, is_invalid)
 
         flattening = Flattening.of(batch.template)
         chains = (
             draw(batch, states, keep) if flattening is None else _flat(draw, flattening, batch, states, keep)
         )
+        if is_auto:
+            status = vars(chains)["status"] | flag(~rounds.has_settled, Status.NOT_MIXED)
+            chains = replace(chains, status=status, _num_warmup=jnp.full(batch.size, rounds.num_steps))
         if ours.log_estimate is not None:
             return _with_noise_check(chains, batch)
         return _with_rounding_check(
@@ -128,9 +137,8 @@ def sample(
 
     def run() -> Chains:
         if is_fresh:
-            states = starts.begin(
-                init_key, ours, as_position(initial_position), num_chains, per_chain, num_warmup
-            )
+            position, steps_back = as_position(initial_position), MIN_WARMUP if is_auto else first_step
+            states = starts.begin(init_key, ours, position, num_chains, per_chain, steps_back)
         else:
             states = starts.resume(ours, initial_position, num_chains)
         chains = on_devices(run_share, ours, key, states, mesh)
@@ -142,6 +150,9 @@ def sample(
     chains, inputs = detached(run)
     is_smooth = keep is not None and not has_thresholds(keep, first_of(chains.state.position))
     chains = replace(chains, _jump_movers=jnp.zeros(()), _is_kept_smoothly=is_smooth)
+    if keep is None:
+        circles = circles_of(ours.support, first_of(chains.state.position))
+        chains = replace(chains, _circles=jax.lax.stop_gradient(circles))
     is_known = keep is None and ours.log_estimate is None and holds_whole_target(chains.state)
     chains = differentiable(chains, (lambda x: ours.start(x).logdensity) if is_known else None, inputs)
     if not inputs:
@@ -271,7 +282,7 @@ def _with_rounding_check(chains: Chains, kernel: Kernel, earlier: PyTree, num_dr
 
 
 def _with_noise_check(chains: Chains, batch: ChainBatch) -> Chains:
-    """The chains, with the noise of the estimates around their last positions, and flagged if it is too large."""
+    """The chains, with the noise of their estimates, and flagged if it is too large."""
     variance = estimate_noise.noise_variance(batch, chains.state)
     status = vars(chains)["status"] | flag(variance > estimate_noise.MAX_VARIANCE, Status.TOO_NOISY)
     return replace(chains, status=status, _noise_variance=variance)

@@ -13,6 +13,7 @@ from jmc.core.known import surely
 from jmc.core.trees import PyTree, first_of, have_one_structure, select
 from jmc.extend.kernel import Kernel, State
 from jmc.mcmc import spreading
+from jmc.mcmc.low_rank import LowRank
 
 DEFAULT_CHAINS = 4
 
@@ -38,7 +39,7 @@ def resume(kernel: Kernel, states: Any, num_chains: int) -> Any:
         return states._replace(**{name: getattr(fresh, name) for name in _EVALUATED if hasattr(fresh, name)})
     if kernel.log_estimate is not None and have_one_structure(fresh.cache, states.cache):
         fresh = states._replace(scale=fresh.scale)  # a new estimate would change the chain's law
-    if kernel.goal is None or not have_one_structure(states.scale, fresh.scale):
+    if kernel.goal is None or not have_one_structure(_without_stretches(states.scale), fresh.scale):
         return fresh
     if not isinstance(kernel.goal, Mapping):
         return fresh._replace(scale=states.scale)
@@ -46,6 +47,13 @@ def resume(kernel: Kernel, states: Any, num_chains: int) -> Any:
 
 
 _EVALUATED = ("logdensity", "logdensity_grad")
+
+
+def _without_stretches(scale: PyTree) -> PyTree:
+    """A scale without the low-rank parts of its metrics, which only warm-up adds."""
+    return jax.tree.map(
+        lambda x: None if isinstance(x, LowRank) else x, scale, is_leaf=lambda x: isinstance(x, LowRank)
+    )
 
 
 def begin(

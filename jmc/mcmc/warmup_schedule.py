@@ -65,13 +65,14 @@ class WarmupSchedule:
     num_chains: int
     window: int
     descent: int
+    is_fresh: bool
 
     @staticmethod
     def of(num_steps: int, num_chains: int, dimension: int, is_fresh: bool) -> "WarmupSchedule":
         """Chains that are not fresh have descended already. A large metric is fitted less often."""
         window = max(WINDOW_STEPS, min(dimension // 4, num_steps // 25))
         descent = round(DESCENT * num_steps / window) * window if is_fresh else 0
-        return WarmupSchedule(num_steps, num_chains, window, descent)
+        return WarmupSchedule(num_steps, num_chains, window, descent, is_fresh)
 
     def row(self, t: Array, dtype: Any) -> Array:
         """The fields of the `Phase` of step t, as one vector."""
@@ -88,7 +89,7 @@ class WarmupSchedule:
         memory_rate = jnp.maximum(FORGETTING / (age + 2 * FORGETTING), plenty / 2)
         length_rate = min(0.025 * math.sqrt(self.num_chains), 0.15) * jnp.minimum(1, 1.1 - progress)
 
-        growth = _ramp(progress, self.descent / self.num_steps, 0.4)
+        growth = _ramp(progress, self.descent / self.num_steps, 0.4) if self.is_fresh else jnp.ones_like(t)
         max_leapfrogs = FIRST_LEAPFROGS * (MAX_LEAPFROGS / 1.5 / FIRST_LEAPFROGS) ** growth
 
         # At first a divergence counts as an ordinary failure. In the end it counts for so much that few

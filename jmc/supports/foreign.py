@@ -1,6 +1,7 @@
 """A NumPyro constraint, or a bijector of NumPyro, distrax or TFP, as a support."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, ClassVar
 
@@ -9,6 +10,7 @@ from jax import Array
 
 from jmc.core.known import at_once, inspected, is_known
 from jmc.core.trees import pytree, static
+from jmc.supports.circles import periodic
 from jmc.supports.sets import Support
 
 Forward, Inverse = Callable[[Array], tuple[Array, Array]], Callable[[Array], Array]
@@ -62,7 +64,16 @@ def is_foreign(node: Any) -> bool:
 
 def support_of(name: str, given: Any) -> Support:
     """The support that such an object describes."""
+    if inspected(is_circular, given):
+        return periodic(-math.pi, math.pi)
     return Foreign(*inspected(functools.partial(_maps, name), given))
+
+
+def is_circular(node: Any) -> bool:
+    """Whether `node` is NumPyro's constraint on an angle, whose bijector would cut the circle."""
+    if _kind(node) != "numpyro.Constraint":
+        return False
+    return type(node).__name__ == "_Circular" or is_circular(getattr(node, "base_constraint", None))
 
 
 def _kind(node: Any) -> str | None:

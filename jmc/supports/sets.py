@@ -42,6 +42,10 @@ class Support:
         """Where `x` is the last float before a bound, so that a density cannot see beyond it."""
         return jnp.zeros((), bool)
 
+    def period(self, like: Array) -> Array:
+        """By how much each free coordinate must change to give the same point again."""
+        return jnp.full_like(like, jnp.inf)
+
     def check_shape(self, name: str, shape: tuple[int, ...]) -> None:
         """Raise if no array of this shape can lie inside."""
         if self.min_length and (shape or [0])[-1] < self.min_length:

@@ -10,7 +10,8 @@ from jax import Array
 from jmc.autodiff.closure import differentiable_inputs
 from jmc.core.arguments import concrete
 from jmc.core.known import inspected
-from jmc.core.trees import PyTree, any_leaf, pytree
+from jmc.core.trees import PyTree, any_leaf, pytree, ravel
+from jmc.supports.circles import Periodic
 from jmc.supports.foreign import Foreign, is_foreign, support_of
 from jmc.supports.sets import Support, real
 
@@ -52,6 +53,24 @@ class Transform:
         """Whether any of it has rounded to the last float before a bound."""
         return any_leaf(lambda holds: holds, self._each("is_saturated", position))
 
+    @property
+    def circles(self) -> tuple[Periodic | None, ...] | None:
+        """For each leaf, its support if that is periodic; or None if no leaf's is."""
+        circles = tuple(part if isinstance(part, Periodic) else None for part in self.parts)
+        return circles if any(circles) else None
+
+    def periods(self, free: PyTree) -> Array | None:
+        """The period of each of the flat free coordinates, or None if there is no angle."""
+        return None if self.circles is None else jax.lax.stop_gradient(ravel(self._each("period", free))[0])
+
+    def wrapped(self, free: PyTree) -> PyTree:
+        """The same point, with its angles between their bounds, so that they keep their digits."""
+        leaves, structure = jax.tree.flatten(free)
+        pairs = zip(self.parts, leaves, strict=True)
+        return structure.unflatten(
+            [part.constrain(u)[0] if isinstance(part, Periodic) else u for part, u in pairs]
+        )
+
     def check(self, position: PyTree) -> None:
         """Raise, naming the part, if a concrete start or any of a batch of starts lies outside."""
         for part, (path, leaf) in zip(self.parts, jax.tree.leaves_with_path(position), strict=True):
@@ -83,9 +102,10 @@ def read_support(support: PyTree) -> PyTree:
             return leaf
         if is_foreign(leaf):
             return support_of(name, leaf)
+        kind = inspected(lambda x: type(x).__name__, leaf)
         raise TypeError(
-            f"{name} must be one of jmc.supports: real, positive, interval(low, high), simplex, ordered or "
-            f"covariance; or a NumPyro constraint, or a bijector; got {inspected(lambda x: type(x).__name__, leaf)}"
+            f"{name} must be one of jmc.supports: real, positive, interval(low, high), periodic(low, high), "
+            f"simplex, ordered or covariance; or a NumPyro constraint, or a bijector; got {kind}"
         )
 
     return jax.tree.map_with_path(read, support, is_leaf=lambda x: isinstance(x, Support) or is_foreign(x))

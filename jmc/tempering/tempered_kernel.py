@@ -12,6 +12,7 @@ from jmc.core.trees import PyTree, ravel
 from jmc.distributions.adapter import DistributionLike
 from jmc.extend import Info, Kernel, State
 from jmc.mcmc.interop import as_kernel
+from jmc.mcmc.leapfrog import Tuning
 from jmc.tempering.moves import WHOLE, Mover, Settings
 from jmc.tempering.path import Particle, Path
 from jmc.tempering.tempered_hmc import tempered_hmc
@@ -118,5 +119,12 @@ def _scale(kernel: Kernel, untuned: PyTree, settings: Settings) -> PyTree:
     sizes = settings.step_sizes
     if WHOLE in sizes and kernel.rescaled is not None:
         return kernel.rescaled(untuned, settings.metric, sizes[WHOLE].astype(settings.metric.dtype))
-    blocks = {name: (untuned[name] * size).astype(untuned[name].dtype) for name, size in sizes.items()}
+    blocks = {name: _times(untuned[name], size) for name, size in sizes.items()}
     return {**untuned, **blocks} if blocks else untuned
+
+
+def _times(scale: PyTree, size: Array) -> PyTree:
+    """A block's scale, for steps that are `size` times as long."""
+    if not isinstance(scale, Tuning):
+        return (scale * size).astype(scale.dtype)
+    return scale if scale.metric is None else scale._replace(metric=_times(scale.metric, size))
