@@ -9,7 +9,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
 
-from jmc.core.trees import PyTree
+from jmc.core.results import Estimate
+from jmc.core.trees import PyTree, replace
 from jmc.supports.circles import Periodic, shortest
 
 # Beyond this error, in radians, the draws may have no mean direction at all.
@@ -61,14 +62,14 @@ def linearised(circles: Circles | None, samples: PyTree) -> PyTree:
     return _for_angles(lambda circle, x: _Direction.of(circle, x).linearised(x), circles, samples)
 
 
-def widened(circles: Circles | None, stderr: PyTree) -> PyTree:
-    """The errors of the means, with half a period for an angle whose mean direction is in doubt."""
+def widened(circles: Circles | None, means: Estimate) -> Estimate:
+    """The means, with an error of half a period for an angle whose mean direction is in doubt."""
 
     def widen(circle: Periodic, error: Array) -> Array:
         period = circle.period(error)
         return jnp.where(error > MAX_ERROR * period / (2 * math.pi), period / 2, error)
 
-    return _for_angles(widen, circles, stderr)
+    return replace(means, stderr=_for_angles(widen, circles, means.stderr))
 
 
 def _for_angles(fn: Callable[[Periodic, Array], Array], circles: Circles | None, tree: PyTree) -> PyTree:

@@ -135,7 +135,9 @@ class Chains(Result):
                 a periodic parameter then gets its circular mean.
         """
         check_callable("fn", fn)
-        return cast(Estimate, self._each_run("_expectation", fn))
+        return cast(
+            Estimate, self._each_run("_mean") if fn is _itself else self._each_run("_expectation", fn)
+        )
 
     def reweight(self, log_ratio_fn: Callable[[PyTree], Array]) -> WeightedSample:
         """The same draws for another target, with errors that still allow for autocorrelation.
@@ -148,8 +150,7 @@ class Chains(Result):
     def summary(self) -> str:
         """A table of every parameter's mean, spread, quantiles and diagnostics, and whether to trust them."""
         self._require_one_run("summary")
-        estimate, flags = self._each_run("_estimate_and_flags", _itself)
-        return report.summary(self, self._each_run("_unwrapped"), estimate, flags)
+        return report.summary(self, *self._each_run("_to_summarise"))
 
     def to_arviz(self) -> Any:
         """The draws as ArviZ holds them: `InferenceData` before its version 1, and a `DataTree` since."""
@@ -175,8 +176,15 @@ class Chains(Result):
         sample = WeightedSample(draws, self._log_score_weights(), num_chains=num_chains, status=status)
         return replace(sample, _jump_movers=self._jump_movers).reweight(log_ratio_fn)
 
-    def _unwrapped(self) -> PyTree:
-        return angles.unwrapped(self._circles, self.samples)
+    def _linearised(self) -> "Chains":
+        return replace(self, _samples=angles.linearised(self._circles, self._samples))
+
+    def _mean(self) -> Estimate:
+        return angles.widened(self._circles, self._linearised()._expectation(_itself))
+
+    def _to_summarise(self) -> tuple[PyTree, Estimate, Array]:
+        estimate, flags = self._linearised()._estimate_and_flags(_itself)
+        return angles.unwrapped(self._circles, self.samples), angles.widened(self._circles, estimate), flags
 
     def _pooled(self) -> PyTree:
         return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), self._samples)
@@ -206,10 +214,6 @@ class Chains(Result):
 
     def _estimate_and_flags(self, fn: Callable[[PyTree], PyTree]) -> tuple[Estimate, Array]:
         """The estimate with the flags of the whole run, and apart from it those of each entry."""
-        if fn is _itself and self._circles is not None:
-            linear = replace(self, _samples=angles.linearised(self._circles, self._samples), _circles=None)
-            estimate, flags = linear._estimate_and_flags(fn)
-            return replace(estimate, stderr=angles.widened(self._circles, estimate.stderr)), flags
         table, count = table_across_jumps(fn, self._pooled(), self._jump_movers), self._logdensity.size
         scores = self._log_score_weights() if may_be_differentiated() else None
         mean = RunningMean.of(table, count, scores=scores, check_tails=False).moments.mean

@@ -88,9 +88,10 @@ class LowRankAdapter(NamedTuple):
         ].T
 
         sums = sums_of_squares(matmul(basis[None], secants[..., 1::2]), is_dense=True)
-        rounding = NUM_CANDIDATES * float(np.finfo(sums.dtype).eps) * jnp.mean(jnp.trace(sums, 0, 1, 2))
-        ridge = rounding / NUM_CANDIDATES * np.eye(NUM_CANDIDATES, dtype=sums.dtype)
-        axes, factors, _ = jnp.linalg.svd(geometric_mean(*(sums + ridge[None]))[0])
+        # The ridges cover rounding, and a direction along which the gradient never changes.
+        eps, variances = float(np.finfo(sums.dtype).eps), jnp.diagonal(sums, 0, 1, 2)
+        ridges = jax.vmap(jnp.diag)(NUM_CANDIDATES * eps * (variances + eps**2 * jnp.flip(variances, 0)))
+        axes, factors, _ = jnp.linalg.svd(geometric_mean(*(sums + ridges))[0])
         directions = matmul(axes.T, basis)
 
         room = jnp.min((widest / widths)[None] / abs(directions), axis=1)

@@ -33,6 +33,7 @@ from jmc.mcmc.hamiltonian_checks import with_energy_checks
 from jmc.mcmc.interop import as_kernel, holds_whole_target
 from jmc.mcmc.spreading import MIN_WARMUP
 from jmc.mcmc.warmup import warm_up, warm_up_until_settled
+from jmc.supports.transform import Transform
 
 C = TypeVar("C", bound=Chains)
 
@@ -155,9 +156,11 @@ def sample(
         chains = replace(chains, _circles=jax.lax.stop_gradient(circles))
     is_known = keep is None and ours.log_estimate is None and holds_whole_target(chains.state)
     chains = differentiable(chains, (lambda x: ours.start(x).logdensity) if is_known else None, inputs)
-    if not inputs:
+    if not inputs or ours.support is None:
         return chains
-    return replace(chains, _logdensity=no_gradient(chains._logdensity, ours.support, MOVING_BOUND))
+    position = first_of(chains.state.position)
+    movers = Transform.of(ours.support, position).movers(position)
+    return replace(chains, _logdensity=no_gradient(chains._logdensity, movers, MOVING_BOUND))
 
 
 def check_num_steps(num_warmup: int, num_samples: int, thin: int) -> int:

@@ -12,7 +12,7 @@ START = {"switch": 0, "x": jnp.zeros(3), "rate": 1.0}
 
 
 def logdensity(p):
-    """The switch is on with chance 0.3, and moves the last coordinate by its width. The rate is a gamma(3)."""
+    """The switch is on with chance 0.3, and shifts the last coordinate. The rate is a gamma(3)."""
     z = WHITEN @ p["x"] - jnp.array([0, 0, 1]) * p["switch"]
     return jnp.log(jnp.where(p["switch"], 0.3, 0.7)) - 0.5 * z @ z + 2 * jnp.log(p["rate"]) - p["rate"]
 
@@ -45,7 +45,12 @@ def test_an_hmc_block_tunes_itself_beside_other_blocks_and_keeps_its_tuning(key,
 def test_such_a_sweep_moves_the_particles_of_smc(key):
     prior = {"a": jmc.distributions.Normal(0.0, 1.0), "b": jmc.distributions.Normal(0.0, 1.0)}
     blocks = {"a": mcmc.metropolis_block(mcmc.hmc), "b": mcmc.metropolis_block()}
+    prior = jmc.distributions.Joint(prior)
     result = jmc.smc(
-        key, lambda p: -2 * (p["a"] + p["b"]) ** 2, prior, kernel_fn=lambda fn: mcmc.gibbs(fn, blocks)
+        key,
+        lambda p: -2 * (p["a"] + p["b"]) ** 2,
+        prior,
+        num_particles=2048,
+        kernel_fn=lambda fn: mcmc.gibbs(fn, blocks),
     )
     assert abs(result.log_evidence.value + np.log(3)) < 4 * result.log_evidence.stderr
