@@ -1,10 +1,9 @@
-"""Sample a NumPyro model's posterior with 512 self-tuned chains."""
+"""Sample a NumPyro model's posterior, and predict from it."""
 
 import jax
 import jax.numpy as jnp
 import numpyro
 import numpyro.distributions as dist
-from numpyro.infer.util import initialize_model
 
 import jmc
 
@@ -12,17 +11,15 @@ DOSE = jnp.array([-1.0, -0.5, 0.0, 0.5, 1.0])
 RESPONDED = jnp.array([2, 5, 9, 15, 18])  # of 20 at each dose
 
 
-def model():
+def model(dose, responded=None):
     intercept = numpyro.sample("intercept", dist.Normal(0, 5))
     slope = numpyro.sample("slope", dist.HalfNormal(5))
-    numpyro.sample("responded", dist.Binomial(20, logits=intercept + slope * DOSE), obs=RESPONDED)
+    numpyro.deterministic("median_dose", -intercept / slope)
+    numpyro.sample("responded", dist.Binomial(20, logits=intercept + slope * dose), obs=responded)
 
 
-model_key, key = jax.random.split(jax.random.key(0, impl="philox4x32"))
-start, potential, constrain, _ = initialize_model(model_key, model)
-
-# The chains move on NumPyro's unconstrained scale, and keep each draw on the model's own.
-kernel = jmc.mcmc.random_walk(lambda position: -potential(position))
-chains = jmc.mcmc.sample(key, kernel, start.z, num_samples=50, num_chains=512, thin=10, keep=constrain)
+chains = jmc.mcmc.sample_numpyro(jax.random.key(0, impl="philox4x32"), model, (DOSE, RESPONDED))
 print(chains.summary())
-print("The dose at which half respond:", chains.expectation(lambda p: -p["intercept"] / p["slope"]))
+
+predict = numpyro.infer.Predictive(model, chains.samples, batch_ndims=2)
+print("Of 20 at a dose of 0.75, so many respond:", predict(jax.random.key(1), 0.75)["responded"].mean())

@@ -1,10 +1,11 @@
 import math
+from functools import partial
 
 import jax
 import jax.numpy as jnp
 
 from benchmarks.calibration.trial import Trial
-from jmc import mcmc, supports
+from jmc import bridge_sampling, mcmc, supports
 from jmc.distributions import Dirichlet, Laplace, Normal
 from jmc.problems import eight_schools
 
@@ -38,6 +39,12 @@ def reweighted(key):
     return chains.reweight(lambda x: normal(x - 1)).expectation(lambda x: x)
 
 
+def evidence(logdensity, key):
+    chains = mcmc.sample(key, WALK, 0.0, num_samples=1000, num_warmup=50)
+    return bridge_sampling(jax.random.fold_in(key, 1), logdensity, chains)
+
+
+HEADING = mcmc.random_walk(lambda x: 2 * jnp.cos(x - 3), support=supports.periodic(-math.pi, math.pi))
 SWEEP = mcmc.gibbs(
     lambda p: normal(p["x"]) + normal(p["y"] - p["x"]),
     {"x": mcmc.metropolis_block(), "y": mcmc.exact_block(lambda key, p: Normal(p["x"], 1.0).sample(key))},
@@ -83,6 +90,17 @@ TRIALS = [
         "Gibbs sweep: normal mean",
         mean_of(SWEEP, {"x": 0.0, "y": 0.0}, lambda p: p["y"], num_samples=1000),
         0.0,
+    ),
+    Trial("a circular mean", lambda key: mcmc.sample(key, HEADING, 0.0, num_samples=4000).expectation(), 3.0),
+    Trial(
+        "automatic warm-up, 256 chains from afar",
+        mean_of(CREEP, 30.0, num_samples=10, num_chains=256, thin=10, num_warmup="auto"),
+        0.0,
+        share=0.25,
+    ),
+    Trial("bridge sampling, from a random walk", partial(evidence, normal), math.log(2 * math.pi) / 2),
+    Trial(
+        "bridge sampling, draws of another density", partial(evidence, lambda x: normal(x / 1.5)), sound=False
     ),
     Trial("reweighted chains: another prior", reweighted, 0.5),
     Trial(

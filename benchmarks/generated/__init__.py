@@ -4,6 +4,7 @@ from benchmarks.generated import (
     densities,
     derivatives,
     integrals,
+    posteriors,
     rare_events,
     searches,
     spins,
@@ -14,6 +15,16 @@ from benchmarks.generated.problem import Generator
 
 GENERATORS: dict[str, Generator] = {
     generator.name: generator
-    for module in (integrals, densities, tempering, rare_events, searches, spins, state_spaces, derivatives)
+    for module in (
+        integrals,
+        densities,
+        posteriors,
+        tempering,
+        rare_events,
+        searches,
+        spins,
+        state_spaces,
+        derivatives,
+    )
     for generator in module.GENERATORS
 }

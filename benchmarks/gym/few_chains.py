@@ -70,7 +70,9 @@ def blackjax_chees(logdensity, dimension, seed, num_chains=16):
     warmup = blackjax.chees_adaptation(logdensity, num_chains, mass_matrix_estimation="diagonal")
     first, second = jax.random.split(jax.random.key(seed))
     optimizer = optax.adam(0.1, b1=0.0, b2=0.95)
-    (states, parameters), early = warmup.run(first, starts(seed, num_chains, dimension), 0.1, optimizer, WARMUP)
+    (states, parameters), early = warmup.run(
+        first, starts(seed, num_chains, dimension), 0.1, optimizer, WARMUP
+    )
     kernel = jax.vmap(blackjax.dynamic_hmc(logdensity, **parameters).step)
 
     def step(states, key):

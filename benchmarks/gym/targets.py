@@ -62,7 +62,10 @@ def brownian_motion():
 
     def logdensity(x):
         logs, path = x[:2], x[2:]
-        steps, errors = jnp.diff(path, prepend=0) / jnp.exp(logs[0]), (path[seen] - observed) / jnp.exp(logs[1])
+        steps, errors = (
+            jnp.diff(path, prepend=0) / jnp.exp(logs[0]),
+            (path[seen] - observed) / jnp.exp(logs[1]),
+        )
         return normal(logs / 2) + normal(steps) + normal(errors) - 30 * logs[0] - 20 * logs[1]
 
     return logdensity, 32
@@ -88,7 +91,7 @@ def stochastic_volatility():
 
 
 def five_wide_directions():
-    """Not of the gym: a normal in 1,000 dimensions, which is 30 times as wide along five random directions."""
+    """Not of the gym: a normal in 1,000 dimensions, 30 times as wide along five random directions."""
     directions = np.float32(np.linalg.qr(np.random.default_rng(0).normal(size=(1000, 5)))[0])
     return lambda x: normal(x - (1 - 1 / 30) * directions @ (x @ directions)), 1000
 

@@ -172,6 +172,14 @@ OTHERS = {
         num_samples=4,
         num_warmup=0,
     ),
+    "bridge_sampling": lambda key, a: jmc.bridge_sampling(key, bell(a), a * np.sin(np.arange(99.0))[None]),
+    "periodic": lambda key, a: mcmc.sample(
+        key,
+        mcmc.random_walk(bell(a), a, support=jmc.supports.periodic(-a, a)),
+        0.5,
+        num_samples=9,
+        num_warmup=0,
+    ).expectation(),
     "select_variables": selection,
     "robbins_monro": lambda key, a: jmc.robbins_monro(
         key,

@@ -187,3 +187,38 @@ SIMULATED = Model(0.0, lambda x, t: d.from_simulator(jax.random.normal), stays)
 def test_bad_arguments_are_named(key, model, series, options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         particle_filter(key, model, series, **{"num_particles": 8, **options})
+
+
+def test_a_slow_state_that_a_shift_of_level_leaves_behind_is_flagged_there(key):
+    random = np.random.default_rng(0)
+    series = np.cumsum(0.05 * random.normal(size=200)) + random.normal(size=200)
+    steady, shifted = (
+        particle_filter(key, linear(1.0, 0.05), series + shift * (np.arange(200) > 100), num_particles=1024)
+        for shift in (0, 2.5)
+    )
+    assert_covers(steady.log_likelihood, exact(series, 1.0, 0.05)[0])
+    assert shifted.status == Status.LOW_ESS and 100 < shifted.collapse_time < 140
+
+
+@pytest.mark.slow
+def test_a_transition_that_no_particle_makes_is_flagged(key):
+    model = Model(
+        0, lambda x, t: d.Bernoulli(jnp.where(x == 1, 1, 1e-7)), lambda x, t: d.Normal(3.0 * x, 1.0)
+    )
+    assert particle_filter(key, model, np.full(20, 3.0), num_particles=256).status & Status.NO_VARIATION
+
+
+@pytest.mark.slow
+def test_error_bars_do_not_depend_on_the_units(key):
+    def errors(unit):
+        filtered = particle_filter(key, linear(q=unit, r=unit), unit * LINEAR[:20], num_particles=1024)
+        return filtered.mean.stderr / unit
+
+    for unit in (2.0**-60, 2.0**66):
+        np.testing.assert_allclose(errors(unit), errors(1.0), rtol=0.3)
+
+
+@pytest.mark.slow
+def test_the_deviation_has_no_derivative(key):
+    with pytest.raises(TypeError, match="deviation has no derivative"):
+        jax.grad(lambda q: particle_filter(key, linear(q=q), LINEAR[:3], num_particles=64).deviation[-1])(1.0)

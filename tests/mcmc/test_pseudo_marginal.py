@@ -65,3 +65,13 @@ def test_a_density_with_no_key_and_a_derivative_of_the_chains_are_refused(key):
 
     with pytest.raises(TypeError, match="pseudo_marginal an estimate"):
         jax.eval_shape(jax.grad(mean), 1.0)
+
+
+@pytest.mark.slow
+def test_a_noisy_region_that_the_chains_stay_out_of_is_flagged(key):
+    def estimate(key, x):
+        noise = jnp.where(x > 0.5, 7.0, 0.5)
+        return -0.5 * x**2 + noise * jax.random.normal(key) - noise**2 / 2
+
+    chains = mcmc.sample(key, mcmc.pseudo_marginal(estimate), 0.0, num_samples=1000)
+    assert chains.status & Status.TOO_NOISY
