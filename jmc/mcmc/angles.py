@@ -76,6 +76,7 @@ def _for_angles(fn: Callable[[Periodic, Array], Array], circles: Circles | None,
     if circles is None:
         return tree
     leaves, structure = jax.tree.flatten(tree)
-    return structure.unflatten(
-        [leaf if circle is None else fn(circle, leaf) for circle, leaf in zip(circles, leaves, strict=True)]
+    return jax.tree.unflatten(
+        structure,
+        [leaf if circle is None else fn(circle, leaf) for circle, leaf in zip(circles, leaves, strict=True)],
     )

@@ -1,7 +1,7 @@
 """Tuning the `hmc` blocks of a Gibbs sweep, each by its own trajectories."""
 
 import dataclasses
-from typing import TypeAlias
+from typing import TypeAlias, cast
 
 import jax
 import jax.numpy as jnp
@@ -45,7 +45,8 @@ class HamiltonianBlocks:
             momentum, threshold, jitter = noise[name]
             noise[name] = momentum, threshold, jitter * tuner.step_size.factors
         exploring = dataclasses.replace(batch.kernel, move=explorer.move)
-        moved, (info, paths) = batch.of(exploring, batch.template).step(noise, chains)
+        moved, report = batch.of(exploring, batch.template).step(noise, chains)
+        info, paths = cast(tuple[Info, PyTree], report)
 
         def observed(name: str, tuner: HamiltonianTuner) -> HamiltonianTuner:
             positions, scale = self._positions(chains, name), moved.scale[name]

@@ -57,12 +57,12 @@ class LowRankAdapter(NamedTuple):
     Attributes:
         secants: A ring of recent secants in the target's own coordinates, with the axes (step, part,
             coordinate, chain).
-        count: How many steps have been recorded.
+        num_steps: How many steps have been recorded.
     """
 
     stretch: LowRank
     secants: Array
-    count: Array
+    num_steps: Array
 
     @staticmethod
     def start(stretch: LowRank, num_chains: int) -> "LowRankAdapter":
@@ -75,9 +75,9 @@ class LowRankAdapter(NamedTuple):
         """Take in the whitened secants of one step of the first chains."""
         displacements = widths[:, None] * self.stretch.times(secants[0])
         gradient_changes = self.stretch.inverse.times(secants[1]) / widths[:, None]
-        newest, place = jnp.stack([displacements, gradient_changes]), self.count % len(self.secants)
+        newest, place = jnp.stack([displacements, gradient_changes]), self.num_steps % len(self.secants)
         ring = jax.lax.dynamic_update_index_in_dim(self.secants, newest, place, 0)
-        return LowRankAdapter(self.stretch, ring, self.count + 1)
+        return LowRankAdapter(self.stretch, ring, self.num_steps + 1)
 
     def fitted(self, widths: Array, widest: Array) -> LowRank:
         """The stretch for these `widths`, which takes no coordinate beyond its `widest`."""

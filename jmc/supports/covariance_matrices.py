@@ -44,7 +44,7 @@ class Covariance(Support):
 
     def is_saturated(self, x: Array) -> Array:
         kept = jnp.diagonal(jnp.linalg.cholesky(x), 0, -2, -1) ** 2 / jnp.diagonal(x, 0, -2, -1)
-        return ~(kept > SINGULAR_ROUNDINGS * float(np.finfo(x.dtype).eps))
+        return jnp.logical_not(kept > SINGULAR_ROUNDINGS * float(np.finfo(x.dtype).eps))
 
     def check_shape(self, name: str, shape: tuple[int, ...]) -> None:
         if len(shape) < 2 or shape[-1] != shape[-2]:

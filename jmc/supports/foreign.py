@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeAlias
 
 import jax.numpy as jnp
 from jax import Array
@@ -13,7 +13,8 @@ from jmc.core.trees import pytree, static
 from jmc.supports.circles import periodic
 from jmc.supports.sets import Support
 
-Forward, Inverse = Callable[[Array], tuple[Array, Array]], Callable[[Array], Array]
+Forward: TypeAlias = Callable[[Array], tuple[Array, Array]]
+Inverse: TypeAlias = Callable[[Array], Array]
 
 # How far rounding may take a point from its image under the inverse and then the map, as a share of the
 # largest entry. It is not tuned: it is some ten thousand times the spacing of float32.

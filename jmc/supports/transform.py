@@ -67,8 +67,8 @@ class Transform:
         """The same point, with its angles between their bounds, so that they keep their digits."""
         leaves, structure = jax.tree.flatten(free)
         pairs = zip(self.parts, leaves, strict=True)
-        return structure.unflatten(
-            [part.constrain(u)[0] if isinstance(part, Periodic) else u for part, u in pairs]
+        return jax.tree.unflatten(
+            structure, [part.constrain(u)[0] if isinstance(part, Periodic) else u for part, u in pairs]
         )
 
     def check(self, position: PyTree) -> None:
