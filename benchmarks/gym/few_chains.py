@@ -47,7 +47,7 @@ def nutpie_nuts(is_low_rank, logdensity, dimension, seed):
     import nutpie
     from nutpie.compiled_pyfunc import from_pyfunc
 
-    gradient = jax.jit(jax.value_and_grad(logdensity))
+    gradient = jax.jit(jax.value_and_grad(logdensity)).lower(jnp.zeros(dimension)).compile()
 
     def evaluate(x):
         value, slope = gradient(x.astype(np.float32))
