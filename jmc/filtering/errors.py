@@ -19,8 +19,8 @@ MIN_BATCHES, MAX_BATCHES, MIN_BATCH_SIZE = 8, 32, 32
 # error may last to the next time. Both were set on linear models, by the coverage at their worst times.
 BIAS, PERSISTENCE = 5.0, 0.7
 # A mean's error is at least so many standard deviations over the root of the number of recent ancestors. That
-# is just under the usual error, and was set in the same way.
-ANCESTRAL_ERROR = 0.3
+# is about half the usual error, and was set in the same way.
+ANCESTRAL_ERROR = 0.15
 # A whole number that no particle has may still have a chance of about this over the effective sample size.
 UNSEEN_CHANCE = 1.5
 

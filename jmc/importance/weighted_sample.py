@@ -231,7 +231,7 @@ class WeightedSample(Result):
         stderr = self._correlated_stderr(weights, moments.stderr) / moments.mean
         value = shift + jnp.log(moments.mean)
         if self._offset is not None:
-            value, stderr = value + self._offset, jnp.hypot(stderr, rounding(value + self._offset))
+            value, stderr = value + self._offset, jnp.hypot(stderr, rounding(value + self._offset) / 2)
         estimate = make_estimate(
             invalidate(moments.mean == 0, value),
             stderr,

@@ -85,6 +85,8 @@ class Chains(Result):
     _is_kept_smoothly: bool = static(default=False)
     _noise_variance: Array | None = None
     _num_warmup: Array | None = None
+    # Two words of the key of each run that made the draws, by which `concatenate` sees a key used twice.
+    _key_marks: Array | None = None
     _circles: angles.Circles | None = None
 
     reported: ClassVar[tuple[str, ...]] = ("samples", "acceptance_rate")

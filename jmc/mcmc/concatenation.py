@@ -24,7 +24,8 @@ def concatenate(chains: Sequence[Chains]) -> Chains:
 
     Args:
         chains: Results of `sample`, in order. Each after the first must have started from the `state` of the
-            one before, with a new key and `num_warmup=0`.
+            one before, with `num_warmup=0` and a new key. A key that was used twice is refused, or flagged if
+            it is traced. The order is not checked.
 
     >>> import jax, jmc
     >>> kernel = jmc.mcmc.random_walk(lambda x: -0.5 * x**2, scale=2.4)
@@ -56,19 +57,19 @@ def _check(pieces: Any) -> None:
                 f"chains[{index}] does not continue chains[0]: they must have one kernel, and draws of one "
                 f"shape in as many chains; got {shapes(piece)} and {shapes(pieces[0])}"
             )
-        if any(_repeats(piece, earlier) for earlier in pieces[:index]):
-            raise ValueError(
-                f"chains[{index}] repeats an earlier piece; continue from the state, with a new key"
-            )
+    if (
+        is_known(marks := [piece._key_marks for piece in pieces])
+        and _repeats(np.concatenate(marks, -2)).any()
+    ):
+        raise ValueError(
+            "two of the pieces were drawn with the same key, so they share their noise; give each a new key"
+        )
 
 
-def _repeats(piece: Chains, earlier: Chains) -> bool:
-    """Whether both are known to begin with the same draws, among which some chain moves."""
-    heights = piece._logdensity, earlier._logdensity
-    if not is_known(heights):
-        return False
-    first, second = (np.asarray(x)[..., : min(y.shape[-1] for y in heights)] for x in heights)
-    return first.size >= 100 and np.array_equal(first, second) and bool(np.any(first != first[..., :1]))
+def _repeats(marks: Any) -> Any:
+    """Whether any two rows of a NumPy or JAX array are the same."""
+    num_equal = (marks[..., :, None, :] == marks[..., None, :, :]).all(axis=-1).sum(axis=(-2, -1))
+    return num_equal > marks.shape[-2]
 
 
 def _joined(*pieces: Chains) -> Chains:
@@ -78,6 +79,8 @@ def _joined(*pieces: Chains) -> Chains:
     def total(name: str) -> Any:
         return jax.tree.map(lambda *counts: sum(counts), *(vars(x)[name] for x in pieces))
 
+    marks = jnp.concatenate([vars(piece)["_key_marks"] for piece in pieces])
+    statuses = jnp.stack([vars(piece)["status"] for piece in pieces])
     lengths = [piece._logdensity.shape[1] for piece in pieces]
     accepted = sum(length * piece.acceptance_rate for length, piece in zip(lengths, pieces, strict=True))
     joined = replace(
@@ -86,7 +89,8 @@ def _joined(*pieces: Chains) -> Chains:
         **{name: total(name) for name in ("num_nan", "num_divergent", "num_evaluations", "_jump_movers")},
         _num_warmup=pieces[0]._num_warmup,
         acceptance_rate=accepted / sum(lengths),
-        status=jnp.bitwise_or.reduce(jnp.stack([vars(piece)["status"] for piece in pieces]), axis=0),
+        status=jnp.bitwise_or.reduce(statuses, axis=0) | flag(_repeats(marks), Status.INVALID_PARAMETER),
+        _key_marks=marks,
     )
     if "energy" not in (joined.statistics or {}):
         return joined

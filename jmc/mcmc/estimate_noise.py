@@ -28,15 +28,13 @@ def noise_variance(batch: ChainBatch, states: State) -> Array:
     It is the mean variance at their positions; or that of a neighbouring region, if its noise bars them from
     it.
     """
-    log_estimate, coordinates = (
-        batch.kernel.log_estimate,
-        Coordinates.of(batch.kernel.support, batch.template.position),
-    )
+    log_estimate = batch.kernel.log_estimate
+    coordinates = Coordinates.of(batch.kernel.support, batch.template.position)
     assert log_estimate is not None
     num_points = OWN_EVERY * max(NUM_POINTS // OWN_EVERY // batch.num_chains, 1)
 
     def estimate(index: Array, key: Array, state: State) -> Array:
-        point, (step_key, estimate_key) = index // NUM_ESTIMATES, jax.random.split(key)
+        point, step_key, estimate_key = index // NUM_ESTIMATES, key_at(key, 0), key_at(key, 1)
         x = coordinates.free(state.position)
         step = scaled(state.scale, normal(key_at(step_key, point), x.shape, x.dtype))
         x += jnp.where(point % OWN_EVERY == 0, 0, step)

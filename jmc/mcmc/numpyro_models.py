@@ -10,8 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jmc.autodiff.rules import no_gradient
+from jmc.autodiff.thresholds import has_thresholds
+from jmc.backend import vmap_in_batches
 from jmc.core.arguments import check_key
-from jmc.core.trees import PyTree, pytree, replace, static
+from jmc.core.trees import PyTree, first_of, pytree, replace, static
+from jmc.execution.compilation import compiled
 from jmc.mcmc import report, starts
 from jmc.mcmc.chains import Chains
 from jmc.mcmc.constrained import circles_of
@@ -19,6 +23,11 @@ from jmc.mcmc.hmc import hmc
 from jmc.mcmc.sampling import sample
 from jmc.supports import periodic
 from jmc.supports.foreign import is_circular
+
+_MOVING_SITE = (
+    "a site's support, or a deterministic site, depends on a value that is being differentiated. Compute "
+    "that quantity in the function that you pass to expectation, or use jmc.derivative"
+)
 
 
 def sample_numpyro(
@@ -77,15 +86,19 @@ def sample_numpyro(
     # NumPyro would cut an angle's circle. So each is sampled as another site, which has no bounds.
     unwrapped = {name: f"{name}_unwrapped" for name in latent if is_circular(trace[name]["fn"].support)}
     circle = periodic(-math.pi, math.pi)
-    first, potential, constrain, _ = infer.util.initialize_model(
-        start_key,
-        handlers.reparam(model, {name: infer.reparam.CircularReparam() for name in unwrapped}),
-        init_strategy=infer.init_to_value(
-            values={unwrapped.get(name, name): x for name, x in values.items()}
-        ),
-        model_args=args,
-        model_kwargs=kwargs,
-    )
+    whole = handlers.reparam(model, {name: infer.reparam.CircularReparam() for name in unwrapped})
+    strategy = infer.init_to_value(values={unwrapped.get(name, name): x for name, x in values.items()})
+    try:
+        first, potential, constrain, _ = infer.util.initialize_model(
+            start_key, whole, init_strategy=strategy, model_args=args, model_kwargs=kwargs
+        )
+    except RuntimeError as error:
+        if "initial parameters" not in str(error):
+            raise
+        raise ValueError(
+            "no start was found at which the model's density and its gradient are finite. Check the data, or "
+            f"pass initial_position, a dict with values for some of the sites {sorted(latent)}"
+        ) from error
 
     def sites(position: dict[str, Array]) -> dict[str, Array]:
         return {name: x for name, x in constrain(position).items() if name not in unwrapped.values()}
@@ -94,16 +107,29 @@ def sample_numpyro(
         key,
         hmc(lambda position: -potential(position), support=dict.fromkeys(unwrapped.values(), circle) or None),
         given if starts.is_state(given) else first.z,
-        keep=sites if keep is None else lambda position: keep(sites(position)),
+        keep=None if keep is None else lambda position: keep(sites(position)),
         **{"num_samples": 1000, "per_chain": False, **options},
     )
     if keep is not None:
         return chains
     angles = dict.fromkeys(unwrapped, circle) or None
+    chains = compiled(_by_site, chains, sites)
     chains = replace(chains, _circles=circles_of(angles, chains._samples))
     call, arrays = _Call.of(model, args, kwargs)
     result: Chains = replace(object.__new__(NumPyroChains), **vars(chains), _call=call, _arrays=arrays)
     return result
+
+
+def _by_site(chains: Chains, sites: Callable[[PyTree], dict[str, Array]]) -> Chains:
+    """The chains with their draws on the model's scale."""
+    positions, shape = chains._pooled(), chains._logdensity.shape
+    draws = jax.tree.map(lambda x: x.reshape(*shape, *x.shape[1:]), vmap_in_batches(sites)(positions))
+    return replace(
+        chains,
+        _samples=jax.lax.stop_gradient(draws),
+        _logdensity=no_gradient(chains._logdensity, draws, _MOVING_SITE),
+        _is_kept_smoothly=not has_thresholds(sites, first_of(positions)),
+    )
 
 
 def _feasible_value(site: dict[str, Any]) -> Any:
@@ -173,5 +199,16 @@ class NumPyroChains(Chains):
             if site.get("is_observed") and not site["infer"].get("is_auxiliary")
         }
         terms = infer.log_likelihood(model, self.samples, *args, batch_ndims=2, **kwargs)
-        groups = {"observed_data": observed, "log_likelihood": {name: terms[name] for name in observed}}
+        groups: dict[str, dict[str, Any]] = {"observed_data": {}, "log_likelihood": {}}
+        for name, data in observed.items():
+            groups["observed_data"][name], groups["log_likelihood"][name] = _unmasked(data, terms[name])
         return report.to_arviz(self.samples, self._sample_stats, groups if observed else {})
+
+
+def _unmasked(data: Any, terms: Array) -> tuple[Any, Any]:
+    """A site's data and log-likelihoods. If some points are masked, and so always 0, the others in a row."""
+    is_seen = np.any(np.asarray(terms) != 0, axis=(0, 1))
+    if is_seen.all():
+        return data, terms
+    is_one_each = np.shape(data)[: is_seen.ndim] == is_seen.shape
+    return np.asarray(data)[is_seen] if is_one_each else data, np.asarray(terms)[:, :, is_seen]

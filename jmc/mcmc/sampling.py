@@ -149,8 +149,9 @@ def sample(
         return with_energy_checks(chains, num_samples * thin)
 
     chains, inputs = detached(run)
+    marks = jnp.resize(jax.random.key_data(key), (1, 2))
     is_smooth = keep is not None and not has_thresholds(keep, first_of(chains.state.position))
-    chains = replace(chains, _jump_movers=jnp.zeros(()), _is_kept_smoothly=is_smooth)
+    chains = replace(chains, _jump_movers=jnp.zeros(()), _is_kept_smoothly=is_smooth, _key_marks=marks)
     if keep is None:
         circles = circles_of(ours.support, first_of(chains.state.position))
         chains = replace(chains, _circles=jax.lax.stop_gradient(circles))

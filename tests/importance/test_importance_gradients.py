@@ -128,7 +128,7 @@ def test_the_advice_on_resampling_gives_a_filters_score(key):
         log_weights = jnp.log(jnp.mean(jnp.exp(first.log_weights))) + NORMAL.log_prob(t - survivors)
         return jmc.WeightedSample(survivors, log_weights).log_evidence
 
-    with pytest.raises(TypeError, match=r"jmc\.derivative.*biases a particle filter's score"):
+    with pytest.raises(TypeError, match=r"jmc\.derivative.*jmc\.filtering\.particle_filter"):
         jax.eval_shape(jax.grad(lambda t: log_likelihood(key, t).value), 1.0)
     exact = -2 / 3  # the log-likelihood is -t^2 / 3, and a constant
     score = jmc.derivative(key, log_likelihood, 1.0, method="differences")

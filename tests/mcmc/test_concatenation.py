@@ -36,7 +36,7 @@ def test_pieces_that_are_too_short_alone_pass_together(key):
 
 def test_a_fault_in_any_piece_is_kept(key):
     first = pieces(key, mcmc.random_walk(lambda x: jnp.log(1 - x**2), scale=2.4), [40])[0]
-    second = mcmc.sample(key, WALK, first.state, num_samples=40, num_warmup=0)
+    second = mcmc.sample(jax.random.fold_in(key, 1), WALK, first.state, num_samples=40, num_warmup=0)
     joined = mcmc.concatenate([first, second])
     assert (
         second.status == 0 and joined.status == Status.NAN_DENSITY and np.all(joined.num_nan == first.num_nan)
@@ -56,7 +56,9 @@ def test_what_is_no_continuation_is_refused(key):
     [run] = pieces(key, WALK, [40])
     with pytest.raises(TypeError, match="list of one or more"):
         mcmc.concatenate(run)
-    with pytest.raises(ValueError, match="repeats an earlier piece"):
-        mcmc.concatenate([run, run])
+    again = mcmc.sample(key, WALK, run.state, num_samples=40, num_warmup=0)
+    with pytest.raises(ValueError, match="the same key"):
+        mcmc.concatenate([run, again])
+    assert jax.jit(mcmc.concatenate)([run, again]).status == Status.INVALID_PARAMETER
     with pytest.raises(ValueError, match="does not continue"):
         mcmc.concatenate([run, *pieces(key, WALK, [40], num_chains=2)])

@@ -77,3 +77,39 @@ def test_models_that_hmc_would_get_wrong_are_refused_by_name(key):
         mcmc.sample_numpyro(key, model, (6, COUNTS), initial_position={"rat": 1.0})
     with pytest.raises(TypeError, match="args must be a tuple"):
         mcmc.sample_numpyro(key, model, COUNTS)
+
+
+def test_a_model_with_no_valid_start_asks_for_one(key):
+    def bounded():
+        numpyro.sample(
+            "y",
+            dist.Uniform(0, numpyro.sample("top", dist.Pareto(1.0, 2.0)), validate_args=True),
+            obs=jnp.array(200.0),
+        )
+
+    with pytest.raises(ValueError, match="pass initial_position"):
+        mcmc.sample_numpyro(key, bounded)
+
+
+def located(data, is_seen=True, shift=0.0):
+    mean = numpyro.sample("mean", dist.Normal())
+    numpyro.deterministic("shifted", mean + shift)
+    numpyro.sample("data", dist.Normal(mean, 1.0).expand(jnp.shape(data)).mask(is_seen), obs=data)
+
+
+@pytest.mark.thorough
+def test_masked_points_are_left_out_for_arviz(key):
+    chains = mcmc.sample_numpyro(key, located, (np.float32([1, 99, 2]), np.array([True, False, True])))
+    exported = chains.to_arviz()
+    assert exported.log_likelihood["data"].shape == (4, 1000, 2)
+    assert exported.observed_data["data"].values.tolist() == [1, 2]
+
+
+@pytest.mark.thorough
+def test_a_posterior_mean_has_a_derivative_in_the_data(key):
+    def mean(data, shift):
+        return mcmc.sample_numpyro(key, located, (data, True, shift)).expectation().value["shifted"]
+
+    np.testing.assert_allclose(jax.grad(mean)(1.0, 0.0), 0.5, atol=0.06)
+    with pytest.raises(TypeError, match="a deterministic site"):
+        jax.grad(mean, 1)(1.0, 0.0)
