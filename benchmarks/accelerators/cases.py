@@ -122,6 +122,18 @@ add(
 )
 add("BlackJAX HMC, 8 steps", their_chains(lambda: blackjax.hmc(normal, 0.2, jnp.ones(DIMENSION), 8)), STEPS)
 add("tuned HMC", chains(lambda: mcmc.hmc(normal), num_warmup=STEPS), 2 * STEPS, goals={"waits": 2 * STEPS})
+add(
+    "tuned HMC, low-rank metric",
+    lambda key: mcmc.sample(key, mcmc.hmc(normal), jnp.zeros(1000), num_samples=STEPS, num_chains=64).samples,
+    2 * STEPS,
+)
+add("automatic warm-up", chains(tuned_walk, num_warmup="auto"), STEPS)
+add(
+    "bridge_sampling",
+    lambda key, draws: jmc.bridge_sampling(key, normal, draws),
+    inputs=((64, 1000, DIMENSION),),
+    goals=NO_WAITS,
+)
 add("independence", chains(lambda: mcmc.independent(normal, standard(DIMENSION))), STEPS, goals=NO_WAITS)
 add("metropolis", chains(lambda: mcmc.metropolis(normal, moves.gaussian(0.5))), STEPS, goals=NO_WAITS)
 add(

@@ -5,7 +5,7 @@ import pytest
 from jax.experimental.sparse import BCOO
 from scipy import sparse
 
-from jmc import ising
+from jmc import Status, ising
 from jmc.ising.tiling import Graph, tiled
 from tests.ising.exact import energies, torus
 
@@ -114,9 +114,11 @@ def test_no_tile_holds_two_neighbours_and_a_hub_pads_no_one_else():
     np.testing.assert_array_equal(tiling.neighbors[tiling.slots], tiling.places[edges.T[::-1]])
 
 
-def test_a_model_that_is_an_argument_of_jit_keeps_integer_energies_exact():
-    model = ising.Model(np.array([[0, 2**28 + 1], [0, 0]]))
-    assert jax.jit(lambda model: model.energy(np.ones(2, int)))(model).item() == 2**28 + 1
+def test_a_model_that_is_an_argument_of_jit_sums_exactly_and_flags_an_energy_that_it_must_round(key):
+    cancelling, large = (ising.Model(np.array([[0, 2**28 + 1], [other, 0]])) for other in (-(2**28), 0))
+    assert jax.jit(lambda model: model.energy(np.ones(2, int)))(cancelling) == 1
+    status = jax.jit(lambda model: ising.anneal(key, model, num_sweeps=4).status)(large)
+    assert np.all(status == Status.INACCURATE)
 
 
 def test_the_energy_has_no_derivative_in_the_state():

@@ -81,9 +81,8 @@ def test_summary_warns_of_quantiles_that_rest_on_few_draws():
     x = np.random.default_rng(0).normal(size=(4, 2000)).astype(np.float32)
     x[:, 900:1000] -= 4  # one long visit to the lower tail
     sound = jmc.Estimate(x.mean(), 0.01, x.size, 1000.0, 0)
-    assert "quantiles of x rest on fewer than 400" in report.summary(
-        x, sound, np.zeros(1, int), np.ones(4), None
-    )
+    chains = jmc.Chains(x, x, np.ones(4), np.zeros(4, int), None, 0)
+    assert "quantiles of x rest on fewer than 400" in report.summary(chains, x, sound, np.zeros(1, int))
 
 
 def test_an_event_that_was_visited_a_few_times_is_flagged(key):
