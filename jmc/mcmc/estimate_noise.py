@@ -57,10 +57,9 @@ def noise_variance(batch: ChainBatch, states: State) -> Array:
     barred = jnp.where(variances > BARRED_VARIANCE, moves, 0)
     sums = jnp.stack([own_variance, *jnp.sum(jnp.stack([moves, barred, barred * variances]), axis=1)])
     typical, all_moves, barred_moves, barred_variance = batch.mean(sums, batch.is_real)
-    is_barred = barred_moves > MAX_BARRED_SHARE * all_moves
-    return jnp.full(
-        batch.size, jnp.where(is_barred, jnp.maximum(barred_variance / barred_moves, typical), typical)
-    )
+    # Where all is noisy, some points pass for barred by chance, and their variance would overstate the noise.
+    is_barred = (barred_moves > MAX_BARRED_SHARE * all_moves) & (typical <= MAX_VARIANCE)
+    return jnp.full(batch.size, jnp.where(is_barred, barred_variance / barred_moves, typical))
 
 
 def _height_and_variance(estimates: Array) -> tuple[Array, Array]:

@@ -116,7 +116,10 @@ def test_a_summary_says_that_all_is_well_only_by_the_usual_rule(shift, flags, di
     x = np.random.default_rng(0).normal(size=(4, 500, 2)).astype(np.float32)
     x[0, :, 1] += shift
     sound = jmc.Estimate(x.mean((0, 1)), np.full(2, 0.02), 2000, np.full(2, 2000.0), 0)
-    text = report.summary(x, sound, np.array([0, flags]), np.ones(4), np.array([divergences]))
+    chains = jmc.Chains(
+        x, x[..., 0], np.ones(4), np.zeros(4, int), None, 0, num_divergent=np.array([divergences])
+    )
+    text = report.summary(chains, x, sound, np.array([0, flags]))
     assert words in text and ("have mixed" in text) == (words == "have mixed")
 
 
