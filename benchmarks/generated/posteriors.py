@@ -48,11 +48,12 @@ def counts_evidence(random: Random) -> Problem:
     """Poisson counts with gamma priors, whose posteriors are skewed."""
     dimension = pick(random, DIMENSIONS)
     body = code(
-        "posterior = jd.Gamma(shapes + counts, 2.0)",
+        "posterior = jd.Gamma(shapes + counts, scale=0.5)",
         STICKY_DRAWS,
         """
-        logdensity = lambda x: jnp.sum(jd.Gamma(shapes, 1.0).log_prob(x)) + stats.poisson.logpmf(counts,
-        x).sum() return jmc.bridge_sampling(key, logdensity, draws, support=jmc.supports.positive)
+        prior = jd.Gamma(shapes, 1.0)
+        logdensity = lambda x: jnp.sum(prior.log_prob(x)) + stats.poisson.logpmf(counts, x).sum()
+        return jmc.bridge_sampling(key, logdensity, draws, support=jmc.supports.positive)
         """,
     )
 
@@ -70,9 +71,9 @@ def circles(random: Random) -> Problem:
     kernel = pick(random, ["hmc", "random_walk"])
     body = code(f"""
         logdensity = lambda x: strength * jnp.cos(x / radius - centre)
-        kernel = jmc.mcmc.{kernel}(logdensity, support=jmc.supports.periodic(-jnp.pi * radius, jnp.pi *
-        radius)) return jmc.mcmc.sample(key, kernel, 0.0, num_samples=1000).expectation(lambda x: jnp.sin(x /
-        radius))
+        circle = jmc.supports.periodic(-jnp.pi * radius, jnp.pi * radius)
+        kernel = jmc.mcmc.{kernel}(logdensity, support=circle)
+        return jmc.mcmc.sample(key, kernel, 0.0, num_samples=1000).expectation(lambda x: jnp.sin(x / radius))
     """)
 
     def draw_case(random):
