@@ -23,6 +23,7 @@ def pytest_configure(config):
         "markers", "faithful: the core of the contract and the reference answers, which CI runs --optimized"
     )
     config.addinivalue_line("markers", "thorough: a slow case of a sweep for which CI has no time")
+    config.addinivalue_line("markers", "sweep: its slow cases are thorough, except for the test's first case")
     os.environ.setdefault("JMC_CALL_CACHE", "strict")  # a fault in the cache must not pass as a slow call
     gc.freeze()
     gc.set_threshold(200_000, 50, 100)  # tracing makes millions of short-lived objects
@@ -42,12 +43,17 @@ def pytest_configure(config):
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
+    seen = set()
     for item in items:
         if "data" in getattr(item, "fixturenames", ()):
             item.add_marker("faithful")
         is_double = "float64" in getattr(getattr(item, "callspec", None), "id", "")
         if is_double or isinstance(item, pytest.DoctestItem) or item.get_closest_marker("thorough"):
             item.add_marker("slow")
+        test = item.nodeid.partition("[")[0]
+        if test in seen and item.get_closest_marker("sweep") and item.get_closest_marker("slow"):
+            item.add_marker("thorough")
+        seen.add(test)
 
 
 @pytest.hookimpl(tryfirst=True)

@@ -39,7 +39,10 @@ def test_snippets_run(page, scratch):
 
 
 def example(script):
-    marks = [pytest.mark.heavy] if script.stem in ("shortest_tour", "barrier_option", "gamma_region") else []
+    is_long = script.stem in ("barrier_option", "epidemic", "gamma_region")
+    marks = [pytest.mark.heavy] * (is_long or script.stem == "shortest_tour") + [
+        pytest.mark.thorough
+    ] * is_long
     return pytest.param(script, id=script.name, marks=marks)
 
 

@@ -40,10 +40,10 @@ PROGRAMS = [
     ("ising.sample: small models", 0),
     ("particle_filter: linear models", 0),
     ("bridge_sampling: counts", 0),
+    ("hmc: angles", 0),
     ("jax.grad: t in the function", 3),
     ("jax.grad: t in the function", 9),
     fault("random_walk: mixtures", 0, "a far mode that lies in the way of no start is missed"),
-    fault("hmc: angles", 0, "a peak that straddles the ends of an interval is half missed"),
 ]
 
 

@@ -99,7 +99,10 @@ def test_the_guide_and_the_examples_import_nothing_private():
 
 def test_no_private_jax_module_and_no_peer_is_imported():
     banned = ("jax._src", "blackjax", "numpyro", "distrax", "tensorflow_probability")
-    assert not [(path, name) for path, _, name in imports() if name.startswith(banned)]
+    # These two import NumPyro only when a user hands them something of NumPyro's.
+    allowed = {("numpyro_models.py", "numpyro"), ("foreign.py", "numpyro")}
+    found = {(path.name, name.partition(".")[0]) for path, _, name in imports() if name.startswith(banned)}
+    assert found <= allowed
 
 
 @pytest.mark.slow

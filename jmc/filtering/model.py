@@ -25,7 +25,7 @@ class Model:
     >>> from jmc.distributions import Normal
     >>> level = jmc.filtering.Model(Normal(), lambda x, t: Normal(x, 0.5), lambda x, t: Normal(x, 1.0))
     >>> level.transition_fn(3.0, 1)
-    Normal(loc=3., scale=0.5)
+    Normal(loc=3, scale=0.5)
     """
 
     initial: PyTree

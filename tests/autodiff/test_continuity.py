@@ -42,7 +42,7 @@ def test_every_primitive_of_jax_that_is_not_listed_may_jump():
     ]
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_every_function_of_jax_that_is_taken_for_continuous_is_so():
     """On a fine grid, a jump is a change far greater than those beside it. A pole is no jump."""
     grid, num_checked = np.linspace(-3.01, 3, 20_001), 0

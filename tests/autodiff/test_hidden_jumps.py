@@ -82,6 +82,7 @@ STEPS = {
 }
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(
     "name", [name if i < 2 else pytest.param(name, marks=pytest.mark.slow) for i, name in enumerate(STEPS)]
 )
@@ -102,6 +103,7 @@ def test_a_step_inside_the_newer_checkpoint(key):
         jax.config.update("jax_remat3", before)
 
 
+@pytest.mark.sweep
 @pytest.mark.slow
 @pytest.mark.heavy
 @pytest.mark.parametrize(

@@ -118,6 +118,7 @@ ESTIMATORS = {
 }
 
 
+@pytest.mark.sweep
 @pytest.mark.slow
 @pytest.mark.heavy
 @pytest.mark.parametrize("name", ESTIMATORS)
@@ -267,6 +268,7 @@ def stepped_mean(t):
     return 0.1 * t + norm.pdf(0.9 * t) / (1 + above)
 
 
+@pytest.mark.sweep
 @pytest.mark.slow
 @pytest.mark.heavy
 @pytest.mark.parametrize(

@@ -38,6 +38,7 @@ def test_a_network_feeds_a_threshold(key):
     assert_calibrated(jmc.derivative(key, chance, WEIGHTS), smoothed(WEIGHTS), 0.15)
 
 
+@pytest.mark.thorough
 def test_each_of_many_thresholds_has_its_own_event(key):
     levels = np.linspace(-1, 1, 50)
 

@@ -25,6 +25,7 @@ def assert_near(estimate, answer):
     assert np.all(abs(jmc.check(estimate).value - answer) < 4 * estimate.stderr)
 
 
+@pytest.mark.sweep
 def test_tuned_chains(key):
     spread = np.array([0.1, 1.0, 10.0])
     kernel = mcmc.random_walk(lambda x: -0.5 * jnp.sum((x / spread) ** 2))
@@ -32,6 +33,7 @@ def test_tuned_chains(key):
     assert_near(chains.expectation(jnp.square), spread**2)
 
 
+@pytest.mark.sweep
 def test_tours_follow_boltzmann(key):
     points = np.random.default_rng(0).random((5, 2))
     distances = np.linalg.norm(points[:, None] - points, axis=2)
@@ -66,6 +68,7 @@ def test_running_sums_wrap_and_maxima_hold():
         )
 
 
+@pytest.mark.sweep
 def test_roots(key, dtype):
     matrix = jnp.array([[1.0, 0.5], [-2.0, 3.0]])
 
@@ -75,6 +78,7 @@ def test_roots(key, dtype):
     assert_near(jmc.robbins_monro(key, observe, jnp.zeros(2), num_steps=2003), np.array([1.0, -2.0]))
 
 
+@pytest.mark.sweep
 def test_a_vmap_of_long_streams_is_taken_in_parts_with_the_same_values_and_derivatives(key, monkeypatch):
     monkeypatch.setattr(backend, "block_elements", lambda: 4096)
 
@@ -98,6 +102,7 @@ def test_the_tail_check_tells_heavy_weights_from_light(key):
     assert flagged(StudentT(3.0), Normal(0.0, 1.0)) > 0.8 and flagged(Normal(0.0, 1.0), StudentT(3.0)) < 0.02
 
 
+@pytest.mark.sweep
 def test_rejection(key):
     plain = jmc.rejection_sample(key, lambda x: -x * x / 2, Laplace(0.0, 1.0), num_samples=200_000)
     adaptive = jmc.replicate(

@@ -85,7 +85,7 @@ def test_succeeds_in_float32(subject):
     assert all(leaf.dtype.itemsize <= 4 for leaf in jax.tree.leaves(subject.looped[0]))
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_eager_equals_jit(subject):
     assert_same(subject.run(philox(0), jnp.float32(subject.xs[0])), subject.looped[0])
 
@@ -107,7 +107,7 @@ def test_results_of_separate_calls_do_not_retrace_what_reads_them(subject):
         read.trace(jax.eval_shape(lambda key, x=x: subject.case.run(key, jnp.float32(x)), philox(seed)))
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_float64_inside_scan_with_a_legacy_key(subject, x64):
     def step(key, x):
         key, run_key = jax.random.split(key)
@@ -153,7 +153,7 @@ def test_shard_map_equals_jit(subject):
     assert_same(jax.jit(in_shard_map(subject.run, "key"))(philox(0), subject.xs[0]), subject.looped[0])
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 @pytest.mark.parametrize("platform", ["gpu", pytest.param("tpu", marks=pytest.mark.thorough)])
 def test_an_accelerators_branch_gives_the_same_answers(subject, platform, trace_for):
     """The cases are too small for block sizes to differ, so even the draws are the same."""

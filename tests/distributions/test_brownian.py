@@ -34,6 +34,7 @@ def test_draws_and_their_density(key):
     assert motion.log_prob(paths[0] + 1) == -np.inf
 
 
+@pytest.mark.sweep
 @pytest.mark.slow
 @pytest.mark.heavy
 @pytest.mark.parametrize(("construction", "limit"), [("pca", 1.5 * 0.00021), ("bridge", 1.5 * 0.0015)])

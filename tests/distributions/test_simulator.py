@@ -81,6 +81,7 @@ SLOPES = {
 }
 
 
+@pytest.mark.sweep
 @pytest.mark.slow
 @pytest.mark.parametrize("name", SLOPES)
 def test_derivatives_pass_through_the_simulator_and_its_jumps(key, name):
@@ -117,6 +118,7 @@ DISCRETE = {
 }
 
 
+@pytest.mark.sweep
 @pytest.mark.slow
 @pytest.mark.parametrize("name", DISCRETE)
 def test_a_derivative_through_a_discrete_draw(key, name):
@@ -144,7 +146,7 @@ def test_a_discrete_draw_leaves_other_parameters_their_derivatives(key):
     assert float(jax.grad(value, 1)(3.0, 2.0)) == pytest.approx(6, abs=4 * (6 / 20_000) ** 0.5)
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_a_simulator_in_a_joint(key):
     def value(t):
         coin = d.from_simulator(lambda key: jax.random.bernoulli(key, t))

@@ -100,6 +100,7 @@ def sampler(request):
         yield functools.partial(runs, *sizes)
 
 
+@pytest.mark.sweep
 @pytest.mark.heavy
 @pytest.mark.slow
 def test_draws_follow_the_target(sampler, key):

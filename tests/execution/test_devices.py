@@ -94,6 +94,7 @@ for ours, alone in zip(shared(key, means), jax.jit(each)(key, means)):
 """
 
 
+@pytest.mark.sweep
 @pytest.mark.slow
 @pytest.mark.parametrize("script", [SCRIPT, HAMILTONIAN, USERS_SHARD_MAP], ids=["mesh", "hmc", "shard_map"])
 def test_results_match_one_device_also_when_they_do_not_divide_evenly(script):

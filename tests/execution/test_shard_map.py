@@ -60,6 +60,7 @@ def on_each_device(fn):
     return lambda key, x: jnp.sum(shared(key[None], x))
 
 
+@pytest.mark.sweep
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ESTIMATES)
 def test_the_derivative_in_a_shared_parameter_is_that_of_one_device(key, name):

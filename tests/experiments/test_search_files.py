@@ -84,6 +84,7 @@ def test_the_time_to_solution_is_that_of_enough_runs():
     assert verdict("cut", 5, 9, 9, None)[1].endswith(": 1 run")
 
 
+@pytest.mark.sweep
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("problem", "best"), [("max_cut", "cut 420"), ("qubo", "energy -8"), ("assignment", "cost 34")]

@@ -62,7 +62,7 @@ def test_a_guided_filter_with_gaps_has_the_gradient_of_a_mean_in_many_parameters
     assert_mean_is(runs, slopes(lambda point: exact(series, *point)[1][-1], POINT))
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 @pytest.mark.heavy
 def test_the_score_of_a_discrete_model_in_which_particles_die(key):
     seen, sizes = np.array([4, 3, 4, 1, 2, 0]), np.arange(9)

@@ -95,6 +95,7 @@ def total(x, t):
     return 3.0 * sum(map(jnp.sum, jax.tree.leaves(x)))
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(
     ("dist", "at", "answer"),
     [

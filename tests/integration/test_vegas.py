@@ -16,6 +16,7 @@ def vegas(key, fn, low, high, num_samples=30_000):
     return jmc.integrate(key, fn, low, high, num_samples=num_samples, method="vegas")
 
 
+@pytest.mark.sweep
 @slow
 @pytest.mark.heavy
 @pytest.mark.parametrize(("dimension", "num_peaks", "error"), [(9, 1, 2e-3), (8, 2, 2e-2), (6, 3, 2e-2)])
@@ -26,6 +27,7 @@ def test_lepages_peaks(key, dimension, num_peaks, error):
     assert 170_000 < estimate.num_samples <= 180_000
 
 
+@pytest.mark.sweep
 @slow
 def test_a_smooth_integrand_keeps_the_gain_of_sobol_points(key, dtype):
     i = np.arange(1, 9)

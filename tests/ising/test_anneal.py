@@ -21,6 +21,7 @@ def test_the_ground_state_is_found_in_any_units(key):
         np.testing.assert_allclose(runs.energy, unit * energies(GLASS, FIELDS, runs.position), rtol=1e-5)
 
 
+@pytest.mark.sweep
 @slow
 @pytest.mark.parametrize(
     ("size", "density", "largest", "low"),

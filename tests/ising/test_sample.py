@@ -53,6 +53,7 @@ def test_the_gradient_of_log_z_is_the_mean_gradient_of_the_log_weight(key):
     assert abs(9 * in_temperature - weights @ energy) < error * spread
 
 
+@pytest.mark.thorough
 @slow
 def test_a_huge_constant_or_a_tiny_temperature_takes_no_digits_from_the_weights(key):
     matrix = np.triu(np.round(2 * GLASS).astype(int), 1)
@@ -70,6 +71,7 @@ def test_a_huge_constant_or_a_tiny_temperature_takes_no_digits_from_the_weights(
         )
 
 
+@pytest.mark.thorough
 @slow
 @pytest.mark.heavy
 def test_too_few_sweeps_and_rounded_energies_are_flagged(key):

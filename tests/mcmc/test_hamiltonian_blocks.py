@@ -27,7 +27,7 @@ def sweep(rate_block, fn=logdensity):
     "options",
     [
         {},
-        {"kernel_fn": mcmc.hmc},
+        pytest.param({"kernel_fn": mcmc.hmc}, marks=pytest.mark.thorough),
         pytest.param({"kernel_fn": mcmc.hmc, "step_size": 0.3}, marks=pytest.mark.thorough),
     ],
 )

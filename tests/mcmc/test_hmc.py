@@ -40,6 +40,7 @@ def test_divergences_are_rejected_counted_and_flagged(key):
     assert "80 divergent" in chains.summary()
 
 
+@pytest.mark.sweep
 @pytest.mark.slow
 def test_tuning_finds_a_hard_shape_and_chains_continue_with_it(key, dtype):
     spread = np.array([1e-4, 1.0, 1e4])
@@ -53,6 +54,7 @@ def test_tuning_finds_a_hard_shape_and_chains_continue_with_it(key, dtype):
     assert chains.samples.dtype == dtype
 
 
+@pytest.mark.sweep
 @pytest.mark.slow
 @pytest.mark.heavy
 @pytest.mark.parametrize(("size", "most_gradients"), [(100, 15), (1000, 400)])
@@ -65,6 +67,7 @@ def test_the_scaled_normal_with_a_dense_and_a_diagonal_metric(key, size, most_gr
     assert chains.num_evaluations / estimate.ess[1].min() < most_gradients
 
 
+@pytest.mark.sweep
 @pytest.mark.slow
 @pytest.mark.heavy
 @pytest.mark.parametrize("num_chains", [4, 4096])
@@ -100,6 +103,7 @@ def test_a_funnel_is_right_or_flagged(key):
         assert estimate.status or abs(estimate.value - 0.04779) < 3 * estimate.stderr
 
 
+@pytest.mark.sweep
 @pytest.mark.slow
 @pytest.mark.parametrize("given", [{"step_size": 0.1}, {"num_steps": 3}])
 def test_what_is_given_is_kept_and_the_rest_is_tuned(key, given):

@@ -70,6 +70,7 @@ DICT_KERNELS = {
 }
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("name", DICT_KERNELS)
 @pytest.mark.heavy
 @pytest.mark.slow

@@ -25,7 +25,7 @@ def test_draws_are_exact_though_the_noise_depends_on_the_position_and_an_estimat
     assert has_stayed.any() and np.all((later.logdensity[:, 0] == chains.state.logdensity)[has_stayed])
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_the_scale_is_tuned_at_any_noise_and_too_much_noise_is_flagged_with_a_factor(key):
     def run(noise):
         kernel = mcmc.pseudo_marginal(lambda key, x: -0.5 * (x / 100) ** 2 + noise * jax.random.normal(key))
@@ -42,7 +42,7 @@ def test_the_scale_is_tuned_at_any_noise_and_too_much_noise_is_flagged_with_a_fa
         jmc.check(noisy)
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 @pytest.mark.heavy
 def test_particle_mcmc_gives_the_posterior_of_kalmans_likelihood(key):
     def log_estimate(key, a):

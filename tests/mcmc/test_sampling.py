@@ -143,6 +143,7 @@ def test_a_forgotten_sum_is_warned_of(key, recwarn):
         assert mcmc.sample(key, kernel, np.zeros(4), **options).samples.shape == (4, 2)
 
 
+@pytest.mark.sweep
 @pytest.mark.slow
 @pytest.mark.parametrize("make", [mcmc.random_walk, lambda fn: mcmc.hmc(fn, support=jmc.supports.positive)])
 @pytest.mark.parametrize("keep", [None, lambda x: x["c"]])

@@ -59,6 +59,7 @@ def test_the_map_has_its_inverse_and_its_jacobian_and_never_leaves(support):
     assert all(np.all(facts(np.float32(far))[0]) for far in ([40, -200, -200, 3], [-200, 3, 40, -90]))
 
 
+@pytest.mark.sweep
 @pytest.mark.slow
 @pytest.mark.parametrize("kernel_fn", [mcmc.hmc, mcmc.mala, mcmc.random_walk])
 def test_chains(key, kernel_fn):
@@ -73,13 +74,13 @@ def test_chains(key, kernel_fn):
     assert more.acceptance_rate.mean() == pytest.approx(float(chains.acceptance_rate.mean()), abs=0.04)
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_a_block_of_a_sweep_is_tuned_in_its_free_coordinates(key):
     blocks = {name: mcmc.metropolis_block(support=SUPPORT.get(name)) for name in START}
     assert_means(mcmc.sample(key, mcmc.gibbs(logdensity, blocks), START, num_samples=3000).expectation())
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_a_laplace_proposal_gives_the_means_and_the_evidence(key):
     def rounder(p):  # a normal pair is a curved ridge in its free coordinates, which no ellipse covers
         gap = d.LogNormal(np.log(2 * 0.56419) - 0.02, 0.2).log_prob(jnp.diff(p["cuts"])[0])
@@ -95,7 +96,7 @@ def test_a_laplace_proposal_gives_the_means_and_the_evidence(key):
     assert proposal.log_prob({**START, "rate": -1.0}) == -np.inf
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_the_derivative_of_a_mean_and_not_of_a_bound(key):
     def mean(shape, high):
         kernel = mcmc.hmc(lambda x: (shape - 1) * jnp.log(x) - x, support=supports.interval(0.0, high))

@@ -38,12 +38,14 @@ def test_a_linear_limit_state_with_draws_from_the_event(key):
     assert abs(mean.value - 3 * stats.truncnorm.mean(7, np.inf)) < 4 * mean.stderr < 0.1
 
 
+@pytest.mark.sweep
 @slow
 @pytest.mark.parametrize("problem", [problems.four_branches, problems.parabolic_limit_state])
 def test_several_branches(key, problem, dtype):
     assert_covers(problem(key), problem.answer()["value"])
 
 
+@pytest.mark.sweep
 @slow
 @pytest.mark.heavy
 @pytest.mark.parametrize("dimension", [2, 40])
@@ -84,6 +86,7 @@ KINDS = {
 }
 
 
+@pytest.mark.sweep
 @slow
 @pytest.mark.parametrize("kind", KINDS)
 def test_kinds_of_score_and_distribution(key, kind):
@@ -93,6 +96,7 @@ def test_kinds_of_score_and_distribution(key, kind):
     )
 
 
+@pytest.mark.thorough
 @slow
 def test_certain_and_impossible_events_end_and_say_so(key):
     def run(threshold):
@@ -105,6 +109,7 @@ def test_certain_and_impossible_events_end_and_say_so(key):
     assert impossible.interval()[0] == 0 and 0 < impossible.interval()[1] < 1e-10
 
 
+@pytest.mark.thorough
 @slow
 def test_a_tail_beyond_an_inverse_cdfs_digits_is_flagged(key):
     dist = d.from_inverse_cdf(lambda u: -jnp.log1p(-u))
@@ -166,6 +171,7 @@ def test_a_parallel_system_or_a_clamp_is_one_entry(score):
     np.testing.assert_array_equal(entries_of(score, 0.0, x, jnp.float32)[0](x), [score(x)])
 
 
+@pytest.mark.thorough
 @slow
 @pytest.mark.heavy
 def test_the_units_of_a_series_system_do_not_matter_and_a_lost_branch_is_flagged(key):

@@ -214,6 +214,7 @@ def successes(key, t):
     return jax.lax.scan(lambda total, u: (total + (u < t), None), 0.0, jax.random.uniform(key, (4,)))[0]
 
 
+@pytest.mark.sweep
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "count", [successes, lambda key, t: jmc.distributions.Poisson(4 * t).sample(key)], ids=["scan", "Poisson"]

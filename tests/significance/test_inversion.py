@@ -97,7 +97,7 @@ def likelihood_ratio(x, shape, scale):
 
 
 @pytest.mark.heavy
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_the_gamma_region_covers_by_independent_simulation(key):
     """If a boundary point were the truth, 90% of data sets would fit it better than ours, so cover it."""
     steps, draws = 30_000, 40_000

@@ -66,6 +66,7 @@ SOUND = {
 }
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("name", [*BIASED, *(pytest.param(name, marks=pytest.mark.slow) for name in FURTHER)])
 def test_a_bias_is_flagged(key, name):
     assert (BIASED | FURTHER)[name](key).status & INACCURATE

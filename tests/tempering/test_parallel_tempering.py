@@ -22,6 +22,7 @@ def test_three_modes(key):
     assert jmc.plot.ladder(chains).get_ylabel() == "swap rejection rate"
 
 
+@pytest.mark.thorough
 def test_the_egg_box(key):
     assert_near(jmc.problems.egg_box(key), 235.855940, 0.08)
 

@@ -41,6 +41,7 @@ def test_three_modes(key, widths):
     assert np.ndim(widths) or sample.num_filled_modes == 0
 
 
+@pytest.mark.thorough
 @slow
 @pytest.mark.heavy
 def test_a_spike_that_tempering_passes_by_is_found(key):
@@ -53,6 +54,7 @@ def test_a_spike_that_tempering_passes_by_is_found(key):
     assert sample.num_filled_modes > 0
 
 
+@pytest.mark.thorough
 @slow
 def test_bounded_priors_in_a_pytree(key):
     counts = np.array([12, 1, 7])
@@ -92,6 +94,7 @@ def sweep(logdensity_fn):
     return mcmc.gibbs(logdensity_fn, {"x": mcmc.metropolis_block(), "y": mcmc.metropolis_block()})
 
 
+@pytest.mark.sweep
 @slow
 @pytest.mark.parametrize(
     "kernel_fn",
@@ -127,6 +130,7 @@ def test_the_evidence_is_unbiased_even_with_few_particles(key):
     assert abs(ratios.mean() - 1) < 4 * stats.sem(ratios) < 0.1
 
 
+@pytest.mark.thorough
 @slow
 def test_too_few_stages_and_moves_that_do_not_mix_are_flagged(key):
     far = Normal(np.full(10, 3.0), 0.01)
