@@ -15,7 +15,7 @@ from jmc.core.trees import PyTree, ravel
 from jmc.distributions import noise
 from jmc.extend import Info, State, accept, scaled
 from jmc.extend.kernel import thresholds
-from jmc.mcmc.low_rank import LowRank
+from jmc.mcmc.low_rank import MAX_LOW_RANK, LowRank
 from jmc.mcmc.metric import MAX_DENSE
 from jmc.streaming.means import rounding
 
@@ -75,7 +75,8 @@ class Tuning(NamedTuple):
 
 def with_room_to_stretch(tuning: Tuning) -> Tuning:
     """The tuning with a low-rank part for warm-up to learn, if its metric is too large for a matrix."""
-    if tuning.metric is None or tuning.stretch is not None or len(tuning.metric) <= MAX_DENSE:
+    size = 0 if tuning.metric is None else len(tuning.metric)
+    if tuning.stretch is not None or not MAX_DENSE < size <= MAX_LOW_RANK:
         return tuning
     return tuning._replace(stretch=LowRank.identity(tuning.metric))
 

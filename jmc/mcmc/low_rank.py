@@ -24,6 +24,8 @@ from jmc.mcmc.metric import MAX_STRETCH, geometric_mean, sums_of_squares
 NUM_CANDIDATES = 32
 # It remembers so many secants, and takes those of at most so many chains at each step.
 NUM_SECANTS, MAX_CHAINS = 256, 32
+# Beyond this many coordinates those secants would take over 200 MB, and the metric stays diagonal.
+MAX_LOW_RANK = 100_000
 # A direction that is less than this many times as wide or as narrow as the rest is left alone.
 MIN_STRETCH = 1.5
 
