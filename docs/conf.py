@@ -55,7 +55,7 @@ def describe_instances(app, what, name, module, options, lines):
         if isinstance(thing, jmc.problems.Problem):
             defaults = "".join(f", {key}={value!r}" for key, value in thing.defaults.items())
             lines += ["", f".. py:function:: {member}(key{defaults})", "", f"   ``{thing.summary}``", ""]
-        elif isinstance(thing, jmc.supports.Support):
+        elif isinstance(thing, jmc.supports.sets.Support):
             lines += ["", f".. py:data:: {member}", "", f"   {inspect.getdoc(thing)}", ""]
 
 

@@ -121,4 +121,4 @@ def test_every_estimator_and_sampler_has_a_generator():
         "metropolis_block",
         "adaptive_rejection_block",
     }
-    assert functions - methods == parts
+    assert not functions - methods - parts

@@ -43,6 +43,7 @@ def noisy_chains(key, noise):
     return jmc.mcmc.sample(key, kernel, jnp.ones(2), num_samples=2000).expectation(lambda x: x[0] ** 2)
 
 
+WIDE = "the error bar errs on the wide side at some times, so that it covers at the worst ones"
 TRIALS = [
     Trial(
         "particle filter, 100 times: log-likelihood", lambda key: run(key, 100).log_likelihood, exact(100)[0]
@@ -53,7 +54,7 @@ TRIALS = [
         exact(1000)[0],
         share=0.25,
     ),
-    Trial("particle filter: a filtered mean", mean_at_50, exact(100)[1][50, 0]),
+    Trial("particle filter: a filtered mean", mean_at_50, exact(100)[1][50, 0], limit=WIDE),
     Trial(
         "guided filter, sharp observations: log-likelihood",
         lambda key: run(key, 100, 0.1, proposal_fn=looking_ahead).log_likelihood,

@@ -47,8 +47,7 @@ MESSAGES = {
 }
 
 
-def _itself(draw: PyTree) -> PyTree:
-    return draw
+_itself: Callable[[PyTree], PyTree] = lambda draw: draw  # noqa: E731
 
 
 @pytree

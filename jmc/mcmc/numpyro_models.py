@@ -70,8 +70,8 @@ def sample_numpyro(
     if not isinstance(args, tuple | list) or not isinstance(kwargs, Mapping | None):
         raise TypeError("args must be a tuple of the model's arguments, as in (data,), and kwargs a dict")
     args, kwargs, (start_key, key) = tuple(args), dict(kwargs or {}), jax.random.split(check_key(key))
-    # Not all of NumPyro's samplers take every kind of key.
-    start_key = jax.random.wrap_key_data(jax.random.bits(start_key, (2,), jnp.uint32), impl="threefry2x32")
+    # NumPyro's search for a start fails JAX's check of key reuse, unless its key is a plain array.
+    start_key = jax.random.PRNGKey(jax.random.bits(start_key, dtype=jnp.uint32))
 
     given, keep = options.pop("initial_position", {}), options.pop("keep", None)
     feasible = handlers.substitute(handlers.seed(model, 0), substitute_fn=_feasible_value)

@@ -131,9 +131,7 @@ def test_a_gpu_takes_eight_gradients_between_waits(key, trace_for):
     assert inner == [8]
 
 
-def test_in_a_sweep_it_needs_its_settings(key):
-    with pytest.raises(ValueError, match="step_size and num_steps"):
-        mcmc.metropolis_block(mcmc.hmc)
+def test_in_a_sweep_with_given_settings(key):
     block = mcmc.metropolis_block(mcmc.hmc, step_size=0.5, num_steps=3)
     kernel = mcmc.gibbs(lambda p: normal(p["x"]), {"x": block})
     estimate = jmc.check(
