@@ -23,7 +23,7 @@ _NO_GRADIENT = (
 
 @pytree
 class Model:
-    """The energy E(s) = s^T `couplings` s + `fields`^T s, over spins s of -1 and +1.
+    """The energy E(s) = s^T couplings s + fields^T s, over spins s of -1 and +1.
 
     Every entry counts, so a symmetric matrix counts each pair twice, and a negative coupling favours equal
     spins. A model is a pytree of its couplings and fields, which may be traced.
