@@ -6,7 +6,6 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -14,6 +13,7 @@ from jmc.autodiff.rules import no_gradient
 from jmc.autodiff.thresholds import has_thresholds
 from jmc.backend import vmap_in_batches
 from jmc.core.arguments import check_key
+from jmc.core.known import at_once
 from jmc.core.trees import PyTree, first_of, pytree, replace, static
 from jmc.execution.compilation import compiled
 from jmc.mcmc import report, starts
@@ -39,7 +39,7 @@ def sample_numpyro(
 ) -> Chains:
     """Sample the posterior of a NumPyro model with `hmc`.
 
-    The chains move on NumPyro's unconstrained scale, from starts that are spread around a random one.
+    The chains move on NumPyro's unconstrained scale, from starts that are spread at random around one point.
 
     Args:
         key: A PRNG key.
@@ -69,9 +69,9 @@ def sample_numpyro(
         raise TypeError(f"model must be a NumPyro model, which is a function; got {type(model).__name__}")
     if not isinstance(args, tuple | list) or not isinstance(kwargs, Mapping | None):
         raise TypeError("args must be a tuple of the model's arguments, as in (data,), and kwargs a dict")
-    args, kwargs, (start_key, key) = tuple(args), dict(kwargs or {}), jax.random.split(check_key(key))
-    # NumPyro's search for a start fails JAX's check of key reuse, unless its key is a plain array.
-    start_key = jax.random.PRNGKey(jax.random.bits(start_key, dtype=jnp.uint32))
+    key, args, kwargs = check_key(key), tuple(args), dict(kwargs or {})
+    # NumPyro's search for a start works inside `shard_map` only if its key is a plain and concrete array.
+    start_key = at_once(jax.random.PRNGKey, 0)
 
     given, keep = options.pop("initial_position", {}), options.pop("keep", None)
     feasible = handlers.substitute(handlers.seed(model, 0), substitute_fn=_feasible_value)
