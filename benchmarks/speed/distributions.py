@@ -20,7 +20,8 @@ def follows(exact):
     def verify(x):
         x = np.asarray(x, float).ravel()[:100_000]
         if hasattr(exact, "pmf"):
-            x = exact.cdf(x) - np.random.default_rng(0).random(x.size) * exact.pmf(x)
+            # These uniforms must not be those from which NumPy, with seed 0, made its draws.
+            x = exact.cdf(x) - np.random.default_rng(1).random(x.size) * exact.pmf(x)
         test = stats.kstest(x, "uniform" if hasattr(exact, "pmf") else exact.cdf, method="asymp")
         assert test.pvalue > 1e-4, test
 
