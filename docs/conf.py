@@ -4,6 +4,7 @@ import inspect
 import re
 
 from docutils import nodes
+from latex2mathml.converter import convert
 from sphinx import addnodes
 
 import jmc
@@ -15,6 +16,7 @@ html_theme = "furo"
 html_show_copyright = False
 html_static_path = ["style.css"]
 html_css_files = ["style.css"]
+html_math_renderer = "mathml"
 
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
@@ -88,7 +90,16 @@ def find_class(app, env, node, text):
     return None
 
 
+def write_formula(writer, node):
+    """Browsers set MathML themselves, so the site needs no script from the web."""
+    is_block = isinstance(node, nodes.math_block)
+    formula = convert(node.astext(), display="block" if is_block else "inline")
+    writer.body.append(f'<div class="formula">{formula}</div>' if is_block else formula)
+    raise nodes.SkipNode
+
+
 def setup(app):
+    app.add_html_math_renderer("mathml", (write_formula, None), (write_formula, None))
     app.connect("autodoc-process-signature", short_signature)
     app.connect("autodoc-process-docstring", escape_bars)
     app.connect("autodoc-process-docstring", describe_instances)
