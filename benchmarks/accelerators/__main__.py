@@ -103,9 +103,13 @@ def main() -> int:
     if options.dump:
         pathlib.Path(options.dump).mkdir(parents=True, exist_ok=True)
 
-    platforms = [options.platform] if options.platform else list(COLUMNS)
-    for platform in platforms:
-        compilers.install(platform)
+    wanted = [options.platform] if options.platform else list(COLUMNS)
+    platforms = [platform for platform in wanted if compilers.install(platform)]
+    missing = [compilers.NAMES[platform] for platform in wanted if platform not in platforms]
+    for name in missing:
+        print(f"Skipped: every {name} case, since pip could not install its compiler")
+    if missing and not (options.headline and platforms):  # CI goes on with the one compiler that it has
+        return 1
     with concurrent.futures.ThreadPoolExecutor() as pool:
         tables = list(pool.map(lambda p: measure(p, names, options.precision, options.dump), platforms))
 

@@ -59,10 +59,10 @@ def why_not_isolated() -> str | None:
     return f"unshare -n is refused: {done.stderr.strip()}" if done.returncode else None
 
 
-def install(platform: str) -> None:
-    """Install the compiler that matches this JAX, unless it is there."""
+def install(platform: str) -> bool:
+    """Install the compiler that matches this JAX, unless it is there. Return whether it is there now."""
     if (FOLDER / platform).is_dir():
-        return
+        return True
     if platform == "tpu":
         extra = [line for line in importlib.metadata.requires("jax") if re.search(r"extra == .tpu.$", line)]
         packages = [line.partition(";")[0] for line in extra if line.startswith("libtpu")]
@@ -73,8 +73,10 @@ def install(platform: str) -> None:
     shutil.rmtree(partial, ignore_errors=True)
     print(f"Installing {' '.join(packages)}", file=sys.stderr)
     pip = [sys.executable, "-m", "pip", "install", "-q", "--no-deps", "--target", str(partial)]
-    subprocess.run([*pip, *packages], check=True)
+    if subprocess.run([*pip, *packages]).returncode:
+        return False
     partial.rename(FOLDER / platform)
+    return True
 
 
 def start(platform: str, *arguments: str, **options) -> subprocess.Popen:
