@@ -94,7 +94,7 @@ class IslandSample(SampleOnIslands):
     _messages: ClassVar = {
         Status.BUDGET_EXHAUSTED: (
             "There were too few stages for the distance from the prior to the posterior.",
-            "Raise max_stages or num_particles, or narrow the prior.",
+            "Narrow the prior. If num_stages equals max_stages, raising that or num_particles may be enough.",
         ),
         Status.NOT_MIXED: (
             "The moves did not mix, or the islands disagree about a mode, so that others may be missed.",
