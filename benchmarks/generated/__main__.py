@@ -47,7 +47,9 @@ def main() -> int:
                 )
 
     by_generator = grouped(outcomes, lambda outcome: [outcome.generator])
+    by_method = grouped(outcomes, lambda outcome: [outcome.generator.partition(":")[0]])
     by_disguise = grouped(outcomes, lambda outcome: outcome.disguises or ["none"])
+    print("", table("method", by_method), sep="\n")
     print("", table("method: family", by_generator), sep="\n")
     print("", table("disguise", by_disguise | {"all runs": outcomes}), sep="\n")
     return int(any(map(shortfalls, by_generator.values())))
