@@ -9,13 +9,18 @@ from jax import Array
 from jmc.core.status import Status, flag, union
 from jmc.diagnostics.chains import MIN_DRAWS, map_quantities, split_ess, split_rhat
 from jmc.streaming.means import rounding
+from jmc.streaming.pareto_tail import MAX_SHAPE, Extremes
 
 MAX_RHAT = 1.1
 MIN_ESS = 100
 # An event of probability p has had about p ESS separate visits, and needs this many.
 MIN_VISITS = 8
-# By Cochran's rule, a mean is normal enough from this many effective draws times the squared skewness.
-SKEW_DRAWS = 25
+# A mean of n effective draws has their skewness over sqrt(n). By Cochran's rule it is close to normal up to
+# the first of these. Up to the second, a wider error bar makes up for it, if the variance is finite.
+NORMAL_SKEWNESS, MAX_SKEWNESS = 0.2, 0.3
+# By Edgeworth's series, the far end of a 95% interval moves out by 0.74 of its reach for each unit of that
+# skewness. Twice that is allowed, since the runs that miss are those that have seen too little of the tail.
+WIDENING = 1.5
 # From this many chains on, the spread of their means gives the error, whatever the autocorrelation.
 MANY_CHAINS = 16
 # Chains too short for R-hat count as mixed if their first and last draws are less correlated than this.
@@ -42,19 +47,40 @@ class Errors(NamedTuple):
 
 def errors(columns: Array, num_chains: int) -> Errors:
     """The errors of the means of `columns`, whose rows are `num_chains` chains laid end to end."""
-    num_columns = columns.shape[1]
-    draws = columns.T.reshape(num_columns, num_chains, -1)
-    stderr, deviation, flags = map_quantities(lambda x: _column_errors(x, num_columns), draws)
-    return Errors(stderr, deviation, flags, num_chains - 1.0 if num_chains >= MANY_CHAINS else math.inf)
+    stderr, deviation, skewness, flags = _each_column(columns, num_chains)
+    is_heavy = (skewness > MAX_SKEWNESS) | _has_infinite_variance(
+        columns, deviation, skewness > NORMAL_SKEWNESS
+    )
+    flags |= flag(is_heavy & (flags == 0), Status.HEAVY_TAILS)
+    df = num_chains - 1.0 if num_chains >= MANY_CHAINS else math.inf
+    return Errors(stderr * (1 + WIDENING * skewness), deviation, flags, df)
 
 
 def flags_of_any(columns: Array, num_chains: int) -> Array:
     """`NOT_MIXED` if any column has not mixed."""
-    return errors(columns, num_chains).status & int(Status.NOT_MIXED)
+    *_, flags = _each_column(columns, num_chains)
+    return union(flags) & int(Status.NOT_MIXED)
 
 
-def _column_errors(x: Array, num_columns: int) -> tuple[Array, Array, Array]:
-    """The standard error, the standard deviation and the flags of one column, of shape (chain, draw)."""
+def _each_column(columns: Array, num_chains: int) -> tuple[Array, ...]:
+    num_columns = columns.shape[1]
+    draws = columns.T.reshape(num_columns, num_chains, -1)
+    return tuple(map_quantities(lambda x: _column_errors(x, num_columns), draws))
+
+
+def _has_infinite_variance(columns: Array, deviation: Array, is_suspect: Array) -> Array:
+    """For each suspect column, whether it fails the test of tails that independent draws must pass."""
+    count, centred = len(columns), columns.T - columns.mean(axis=0)[:, None]
+    flags = Extremes.of(centred, count).flags(count, deviation * math.sqrt(count), is_suspect, MAX_SHAPE)
+    return flags & int(Status.HEAVY_TAILS) != 0
+
+
+def _column_errors(x: Array, num_columns: int) -> tuple[Array, Array, Array, Array]:
+    """Judge one column, of shape (chain, draw).
+
+    Returns:
+        The standard error, the standard deviation, the skewness that a long tail gives the mean, and flags.
+    """
     num_chains, num_draws = x.shape
     spacing = rounding(x[0, 0])
     x = x - x[0, 0]
@@ -77,12 +103,11 @@ def _column_errors(x: Array, num_columns: int) -> tuple[Array, Array, Array]:
     rarity = (distances.mean() / (2 * deviation)) ** 2
     is_few = ~(deviation**2 >= jnp.maximum(MIN_ESS, MIN_VISITS / rarity) * stderr**2)
     # An indicator's squared skewness is about 1 / rarity. Any more than that comes from a long tail.
-    skewness = jnp.mean(centred**3) / deviation**3
-    is_skewed = deviation**2 < SKEW_DRAWS * (skewness**2 - 1 / rarity) * stderr**2
-    flags = flag(is_few, Status.LOW_ESS) | flag(is_skewed & ~is_few, Status.HEAVY_TAILS)
-    flags = jnp.where(is_mixed, flags, int(Status.NOT_MIXED))
+    excess = (jnp.mean(centred**3) / deviation**3) ** 2 - 1 / rarity
+    skewness = jnp.where((excess > 0) & ~is_constant, jnp.sqrt(excess) * stderr / deviation, 0)
+    flags = jnp.where(is_mixed, flag(is_few, Status.LOW_ESS), int(Status.NOT_MIXED))
     flags = jnp.where(is_constant, int(Status.NO_VARIATION), jnp.where(jnp.isfinite(unit), flags, 0))
-    return jnp.where(is_constant, unit, stderr * unit), deviation * unit, flags
+    return jnp.where(is_constant, unit, stderr * unit), deviation * unit, skewness, flags
 
 
 def _has_forgotten(x: Array) -> Array:

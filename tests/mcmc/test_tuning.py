@@ -43,7 +43,11 @@ def test_reference_posteriors(key, data, name, kernel, num_chains, request):
         values = listed(position)
         return jnp.stack([values, (values - mean) ** 2])
 
-    estimate = jmc.check(chains.expectation(moments))
+    jmc.check(chains.expectation(listed))
+    estimate = chains.expectation(moments)
+    # The square of tau has so long a tail that 4,000 draws are too few in about one run of six.
+    is_marginal = (name, kernel, num_chains) == ("eight_schools", mcmc.hmc, 4)
+    assert estimate.status == 0 or (is_marginal and estimate.status == jmc.Status.HEAVY_TAILS)
     assert np.all(np.abs(estimate.value[0] - mean) < 4 * np.hypot(estimate.stderr[0], mcse))
     # The reference variance has an error too: that of 10,000 independent draws.
     error = estimate.stderr[1] * np.sqrt(1 + estimate.ess[1] / 10_000)
