@@ -14,6 +14,8 @@ from jmc.streaming.pareto_tail import Extremes
 
 # Below this effective sample size the delta method's interval covers too seldom.
 MIN_ESS = 30
+# Weights count as equal if their mean is within this share of the largest.
+EQUAL_WEIGHTS = 1e-4
 
 
 class Outcome(NamedTuple):
@@ -92,7 +94,8 @@ class SelfNormalized:
         deviation = first.norm / jnp.sqrt(first.weight)
         varies = deviation > rounding(first.mean) / 100
 
-        is_sparse = first.weight**2 / second.weight < min(MIN_ESS, (total + 1) / 2)
+        # A few weights that are much alike say nothing of the rest. Only equal ones make a plain mean.
+        is_sparse = (first.weight**2 / second.weight < MIN_ESS) & (first.weight < total * (1 - EQUAL_WEIGHTS))
         status = flag(is_sparse, Status.LOW_ESS) | flag(~jnp.all(varies), Status.NO_VARIATION)
         if self.extremes is not None:
             status |= self._tail_flags(self.extremes, total, norm, varies, max_shape)

@@ -236,3 +236,10 @@ def test_a_missed_event_and_a_missed_target_are_flagged(key):
 def test_bad_arguments_are_named(key, call, error, name):
     with pytest.raises(error, match=name):
         call(key)
+
+
+@pytest.mark.parametrize("size", [2, 10, 29])
+def test_a_few_draws_are_flagged_however_alike_their_weights_unless_those_are_equal(size):
+    draws = jnp.linspace(0.0, 1.0, size)
+    assert WeightedSample(draws, 0.1 * draws).expectation(jnp.sin).status == Status.LOW_ESS
+    assert WeightedSample(draws, jnp.full(size, 7.0)).expectation(jnp.sin).status == 0
