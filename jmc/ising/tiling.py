@@ -146,7 +146,7 @@ def _greedy_colors(first_arcs: Integers, targets: Integers) -> Integers:
 def _cut_into_tiles(colors: Integers, width: int, max_tile_size: int) -> tuple[Band, Integers]:
     """The band with the cheapest size of tile for spins of these colours, and each spin's place in it."""
     counts = np.bincount(colors)
-    sizes = np.unique(np.geomspace(1, min(counts.max(), max_tile_size), 100).round().astype(int))
+    sizes = np.unique(np.geomspace(1, min(int(counts.max()), max_tile_size), 100).round().astype(int))
     tiles_by_color = -(-counts[None] // sizes[:, None])
     best = np.argmin(tiles_by_color.sum(axis=1) * (sizes * (width + SPIN_COST) + TILE_COST))
     padding = tiles_by_color[best] * sizes[best] - counts
