@@ -123,9 +123,9 @@ def comparisons():
     )
     numpy = ("NumPy", lambda rng: rng.poisson(30, DRAWS))
     yield contest("Poisson(30)", (30,), d.Poisson, None, numpy, stats.poisson(30))
-    numpy = ("NumPy", lambda rng: rng.binomial(100, 0.3, DRAWS))
+    numpy = ("NumPy", lambda rng: rng.binomial(1000, 0.3, DRAWS))
     yield contest(
-        "Binomial(100, 0.3)", (0.3,), lambda p: d.Binomial(100, p), None, numpy, stats.binom(100, 0.3)
+        "Binomial(1000, 0.3)", (0.3,), lambda p: d.Binomial(1000, p), None, numpy, stats.binom(1000, 0.3)
     )
     yield contest(
         "exp(-x^4) by numerical inversion, set-up included",
