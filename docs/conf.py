@@ -91,7 +91,7 @@ def find_class(app, env, node, text):
 
 
 def write_formula(writer, node):
-    """Browsers set MathML themselves, so the site needs no script from the web."""
+    """Write a formula as MathML, which browsers display with no script from the web."""
     is_block = isinstance(node, nodes.math_block)
     formula = convert(node.astext(), display="block" if is_block else "inline")
     writer.body.append(f'<div class="formula">{formula}</div>' if is_block else formula)

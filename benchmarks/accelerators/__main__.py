@@ -108,7 +108,8 @@ def main() -> int:
     missing = [compilers.NAMES[platform] for platform in wanted if platform not in platforms]
     for name in missing:
         print(f"Skipped: every {name} case, since pip could not install its compiler")
-    if missing and not (options.headline and platforms):  # CI goes on with the one compiler that it has
+    # With --headline, which CI passes, one compiler is enough.
+    if not platforms or (missing and not options.headline):
         return 1
     with concurrent.futures.ThreadPoolExecutor() as pool:
         tables = list(pool.map(lambda p: measure(p, names, options.precision, options.dump), platforms))

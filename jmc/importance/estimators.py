@@ -94,8 +94,9 @@ class SelfNormalized:
         deviation = first.norm / jnp.sqrt(first.weight)
         varies = deviation > rounding(first.mean) / 100
 
-        # A few weights that are much alike say nothing of the rest. Only equal ones make a plain mean.
-        is_sparse = (first.weight**2 / second.weight < MIN_ESS) & (first.weight < total * (1 - EQUAL_WEIGHTS))
+        # Equal weights make a plain mean, which needs no least ESS. The largest weight is scaled to 1.
+        are_unequal = first.weight < total * (1 - EQUAL_WEIGHTS)
+        is_sparse = (first.weight**2 / second.weight < MIN_ESS) & are_unequal
         status = flag(is_sparse, Status.LOW_ESS) | flag(~jnp.all(varies), Status.NO_VARIATION)
         if self.extremes is not None:
             status |= self._tail_flags(self.extremes, total, norm, varies, max_shape)

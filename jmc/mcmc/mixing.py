@@ -15,11 +15,13 @@ MAX_RHAT = 1.1
 MIN_ESS = 100
 # An event of probability p has had about p ESS separate visits, and needs this many.
 MIN_VISITS = 8
-# A mean of n effective draws has their skewness over sqrt(n). By Cochran's rule it is close to normal up to
-# the first of these. Up to the second, a wider error bar makes up for it, if the variance is finite.
-NORMAL_SKEWNESS, MAX_SKEWNESS = 0.2, 0.3
-# By Edgeworth's series, the far end of a 95% interval moves out by 0.74 of its reach for each unit of that
-# skewness. Twice that is allowed, since the runs that miss are those that have seen too little of the tail.
+# The skewness of a mean is the draws' skewness over sqrt(ESS). By Cochran's rule, a mean is close to normal
+# while its skewness is below this.
+NORMAL_SKEWNESS = 0.2
+# Up to this skewness of the mean, a wider error bar is enough if the draws' variance is finite.
+MAX_SKEWNESS = 0.3
+# The standard error is multiplied by 1 + WIDENING * the mean's skewness. Edgeworth's series gives 0.74 for a
+# 95% interval. That is doubled, since a run that has seen too little of the tail underestimates the skewness.
 WIDENING = 1.5
 # From this many chains on, the spread of their means gives the error, whatever the autocorrelation.
 MANY_CHAINS = 16
@@ -48,9 +50,8 @@ class Errors(NamedTuple):
 def errors(columns: Array, num_chains: int) -> Errors:
     """The errors of the means of `columns`, whose rows are `num_chains` chains laid end to end."""
     stderr, deviation, skewness, flags = _each_column(columns, num_chains)
-    is_heavy = (skewness > MAX_SKEWNESS) | _has_infinite_variance(
-        columns, deviation, skewness > NORMAL_SKEWNESS
-    )
+    is_skewed = skewness > NORMAL_SKEWNESS
+    is_heavy = (skewness > MAX_SKEWNESS) | _has_infinite_variance(columns, deviation, is_skewed)
     flags |= flag(is_heavy & (flags == 0), Status.HEAVY_TAILS)
     df = num_chains - 1.0 if num_chains >= MANY_CHAINS else math.inf
     return Errors(stderr * (1 + WIDENING * skewness), deviation, flags, df)
@@ -63,6 +64,7 @@ def flags_of_any(columns: Array, num_chains: int) -> Array:
 
 
 def _each_column(columns: Array, num_chains: int) -> tuple[Array, ...]:
+    """The four results of `_column_errors`, each with an axis of columns."""
     num_columns = columns.shape[1]
     draws = columns.T.reshape(num_columns, num_chains, -1)
     return tuple(map_quantities(lambda x: _column_errors(x, num_columns), draws))
@@ -70,9 +72,10 @@ def _each_column(columns: Array, num_chains: int) -> tuple[Array, ...]:
 
 def _has_infinite_variance(columns: Array, deviation: Array, is_suspect: Array) -> Array:
     """For each suspect column, whether it fails the test of tails that independent draws must pass."""
-    count, centred = len(columns), columns.T - columns.mean(axis=0)[:, None]
+    count = len(columns)
+    centred = columns.T - columns.mean(axis=0)[:, None]
     flags = Extremes.of(centred, count).flags(count, deviation * math.sqrt(count), is_suspect, MAX_SHAPE)
-    return flags & int(Status.HEAVY_TAILS) != 0
+    return (flags & int(Status.HEAVY_TAILS)) != 0
 
 
 def _column_errors(x: Array, num_columns: int) -> tuple[Array, Array, Array, Array]:
@@ -104,10 +107,10 @@ def _column_errors(x: Array, num_columns: int) -> tuple[Array, Array, Array, Arr
     is_few = ~(deviation**2 >= jnp.maximum(MIN_ESS, MIN_VISITS / rarity) * stderr**2)
     # An indicator's squared skewness is about 1 / rarity. Any more than that comes from a long tail.
     excess = (jnp.mean(centred**3) / deviation**3) ** 2 - 1 / rarity
-    skewness = jnp.where((excess > 0) & ~is_constant, jnp.sqrt(excess) * stderr / deviation, 0)
+    skewness_of_mean = jnp.where((excess > 0) & ~is_constant, jnp.sqrt(excess) * stderr / deviation, 0)
     flags = jnp.where(is_mixed, flag(is_few, Status.LOW_ESS), int(Status.NOT_MIXED))
     flags = jnp.where(is_constant, int(Status.NO_VARIATION), jnp.where(jnp.isfinite(unit), flags, 0))
-    return jnp.where(is_constant, unit, stderr * unit), deviation * unit, skewness, flags
+    return jnp.where(is_constant, unit, stderr * unit), deviation * unit, skewness_of_mean, flags
 
 
 def _has_forgotten(x: Array) -> Array:

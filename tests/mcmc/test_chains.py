@@ -45,8 +45,9 @@ def test_the_mean_of_a_long_tail_is_flagged_and_that_of_a_short_one_is_not():
 
 def test_a_skewed_mean_with_a_finite_variance_passes_in_most_runs_and_then_covers():
     draws = autoregression(0.9, 4 * 400, 1000).reshape(400, 4, 1000) ** 4
-    stderr, flags = jax.vmap(lambda x: (judge(x).stderr[0], judge(x).status))(draws)
-    is_unflagged, covers = flags == 0, abs(draws.mean(axis=(1, 2)) - 3) < 1.96 * stderr
+    errors = jax.vmap(judge)(draws)
+    is_unflagged = errors.flags[:, 0] == 0
+    covers = abs(draws.mean(axis=(1, 2)) - 3) < 1.96 * errors.stderr[:, 0]  # a normal's fourth moment is 3
     assert is_unflagged.mean() > 0.5 and covers[is_unflagged].mean() > 0.89
 
 
