@@ -65,6 +65,7 @@ class Cut:
         self.values = [x for x in carried if made[x] <= place <= last_read[x]]
         self.sizes = [value.aval.size for value in self.values]
         self._rerun_ops = [*early[place:], *late]
+        self._stairs = self._shared_stairs()
         self._refuse_hidden_holds()
 
     @property
@@ -105,24 +106,50 @@ class Cut:
 
     def shifted(self, state: dict[Value, Any], shift: Array) -> Array:
         """The program's result, with `shift` added to the numbers at the cut."""
-        parts = jnp.split(shift, list(itertools.accumulate(self.sizes[:-1])))
-        changed = {
-            value: state[value] + part.reshape(value.aval.shape).astype(value.aval.dtype)
-            for value, part in zip(self.values, parts, strict=True)
-        }
+        changed, operations = self._added(state, shift), [x for x in self._after if x not in self._stairs]
+        if self._stairs:
+            changed |= self._nearest_stairs(state, shift)
         if self._is_mutable:  # so that each shift has mutable arrays of its own
             others = (x for x in self._program.inputs if x not in changed and is_float(x.aval))
             changed |= {x: state[x] + zeros_from(shift, (), x.aval.dtype) for x in others}
-        result = self.result(self._rerun(state, changed, self._after))
+        result = self.result(self._rerun(state, changed, operations))
         if any(operation.is_held for operation in self._after):
             # A held value may be outside its domain on the other side of a jump. There it has to move.
-            free = self.result(self._rerun(state, changed, self._after, keeps_holds=False))
+            free = self.result(self._rerun(state, changed, operations, keeps_holds=False))
             result = jnp.where(jnp.isnan(result), free, result)
         return result
 
     def at_shifts(self, state: dict[Value, Any], shifts: Array) -> Array:
         """`shifted`, for each row of `shifts`."""
         return jax.vmap(functools.partial(self.shifted, state))(shifts)
+
+    def _added(self, state: dict[Value, Any], shift: Array) -> dict[Value, Any]:
+        """The values at the cut, with `shift` added to their numbers."""
+        parts = jnp.split(shift, list(itertools.accumulate(self.sizes[:-1])))
+        return {
+            value: state[value] + part.reshape(value.aval.shape).astype(value.aval.dtype)
+            for value, part in zip(self.values, parts, strict=True)
+        }
+
+    def _shared_stairs(self) -> set[Operation]:
+        """The operations that round or count, and give the same for every draw, as floor(t / dt) does.
+
+        No mean smooths their stairs, so a step must not climb them.
+        """
+        has_bit_tricks = any(
+            x.name == "bitcast_convert_type" for outer in self._rerun_ops for x in within(outer)
+        )
+        if self._is_mutable or has_bit_tricks:
+            return set()
+        shared = (x for x in self._rerun_ops if not any(self._reading.fact(y).is_random for y in x.outputs))
+        return set(filter(_is_staircase, shared))
+
+    def _nearest_stairs(self, state: dict[Value, Any], shift: Array) -> dict[Value, Any]:
+        """What the shared stairs give a few floats along `shift`. That differs only at the edge of one."""
+        sizes = jnp.maximum(abs(self.numbers(state)), abs(shift))
+        nudge = jax.lax.stop_gradient(4 * float(np.finfo(shift.dtype).eps) * sizes * jnp.sign(shift))
+        nudged = self._rerun(state, self._added(state, nudge), self._after)
+        return {value: nudged[value] for x in self._after if x in self._stairs for value in x.outputs}
 
     def _rerun(
         self,
@@ -171,6 +198,13 @@ class Cut:
                     f"the {operation.description()} inside a loop or a branch. Apply it outside; or if the "
                     "function has no jump, wrap it in jmc.extend.continuous"
                 )
+
+
+def _is_staircase(operation: Operation) -> bool:
+    """Whether an operation rounds, or gives whole numbers that are more than the outcome of one test."""
+    is_whole = all(jnp.issubdtype(value.aval.dtype, jnp.integer) for value in operation.outputs)
+    is_outcome = operation.name == "convert_element_type" and operation.inputs[0].aval.dtype == bool
+    return operation.name in primitives.STAIRCASES or (is_whole and not is_outcome)
 
 
 def _misleads(operation: Operation) -> bool:

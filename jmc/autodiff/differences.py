@@ -185,9 +185,8 @@ class _Differences:
         def sums_at(step: Array) -> steps.Sums:
             def block(index: Array) -> steps.Sums:
                 draws, weights = self._block(index)
-                return steps.Sums.of(
-                    self._evaluate(draws, step * direction) / unit[None], weights / unit_weight
-                )
+                values = self._evaluate(draws, step * direction, steps.LANES + steps.BETWEEN)
+                return steps.Sums.of(values / unit[None], weights / unit_weight)
 
             return self._summed(block)
 

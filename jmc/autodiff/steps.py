@@ -21,6 +21,11 @@ from jmc.backend import loops
 
 # The multiples of a step at which a function is evaluated.
 LANES = (0.0, 1.0, -1.0, 0.5, -0.5)
+# At those alone, a staircase looks straight whenever a step holds twice the stairs of its half. So the
+# search also looks between them, at irrational multiples: two powers of the golden ratio.
+BETWEEN = (0.381966, -0.145898)
+# The weights that interpolate from the values at `LANES` to those at `BETWEEN`.
+_INTERPOLATION = np.vander(BETWEEN, len(LANES)) @ np.linalg.inv(np.vander(LANES))
 # No power of two, so that no step is a whole period of a staircase.
 FIRST_STEP = 0.177
 # The longest step changes a draw's value by this many variances over m^(1/5), where m draws carry the
@@ -42,6 +47,7 @@ class Sums(NamedTuple):
         height: Of the magnitude of the value, which sets its rounding.
         bend: Of the central difference at the step, less twice that at half of it.
         tilt: Of the change ahead plus the change behind, over the rough draws.
+        misfit: For each of `BETWEEN`, of the value there less what the `LANES` interpolate.
         num_rough: How many draws are rough ahead, and how many behind.
     """
 
@@ -52,14 +58,17 @@ class Sums(NamedTuple):
     bend_squared: Array
     tilt: Array
     tilt_squared: Array
+    misfit: Array
+    misfit_squared: Array
     num_rough: Array
 
     @staticmethod
     def of(values: Array, weights: Array) -> "Sums":
-        """From a function's values, with axes (lane, output, draw)."""
+        """From a function's values at `LANES` and then `BETWEEN`, with axes (lane, output, draw)."""
         values = jnp.where(weights[None, None] > 0, values, 0)
         centre = values[0]
-        ahead, behind, half_ahead, half_behind = values[1:] - centre[None]
+        changes, between = jnp.split(values[1:] - centre[None], [len(LANES) - 1])
+        ahead, behind, half_ahead, half_behind = changes
         rounding = 8 * float(np.finfo(values.dtype).eps) * abs(centre)
 
         def is_rough(whole: Array, half: Array) -> Array:
@@ -70,16 +79,25 @@ class Sums(NamedTuple):
         bend = weights[None] * ((ahead - behind) / 2 - (half_ahead - half_behind))
         tilt = weights[None] * jnp.where(jnp.any(sides, axis=0), ahead + behind, 0) / 2
         terms = jnp.stack([change, abs(change), weights[None] * abs(centre), bend, bend**2, tilt, tilt**2])
-        return Sums(*jnp.sum(terms, axis=-1), jnp.sum(sides, axis=-1, dtype=values.dtype))  # type: ignore[call-arg]
+        interpolated = jnp.sum(_INTERPOLATION[:, 1:, None, None].astype(values.dtype) * changes[None], axis=1)
+        misfit = weights[None, None] * (between - interpolated)
+        pairs = jnp.stack([misfit, misfit**2, sides.astype(values.dtype)])
+        return Sums(*jnp.sum(terms, axis=-1), *jnp.sum(pairs, axis=-1))
 
-    def is_straight(self, num_draws: int) -> Array:
-        """Whether, in every output, the bend and the tilt are within their noise."""
+    def is_straight(self, num_draws: int, resolution: Array) -> Array:
+        """Whether, in every output, the bend, the tilt and the misfits are within their noise.
+
+        `resolution` is the spacing of the parameter's floats, as a share of the step.
+        """
         # Each of 2 m tests passes its noise by this factor about once in 10 m times.
         factor = math.sqrt(2 * math.log(8 * len(self.change)))
         negligible = self.size / math.sqrt(num_draws) + 4 * np.finfo(self.height.dtype).eps * self.height
         is_unbent = abs(self.bend) <= factor * jnp.sqrt(self.bend_squared) + negligible
         is_level = abs(self.tilt) <= factor * jnp.sqrt(self.tilt_squared) + negligible
-        return jnp.all(is_unbent & is_level & jnp.isfinite(self.size))
+        # A staircase misfits alike in all draws, far beyond their noise. So this test can be lenient.
+        allowed = 2 * factor * jnp.sqrt(self.misfit_squared) + (negligible + resolution * self.size)[None]
+        is_stairless = jnp.all(abs(self.misfit) <= allowed, axis=0)
+        return jnp.all(is_unbent & is_level & is_stairless & jnp.isfinite(self.size))
 
 
 def extrapolated_change(values: Array) -> Array:
@@ -177,7 +195,7 @@ def straight_step(
         return _Search(
             step,
             search.trials + 1,
-            loops.agreed(sums.is_straight(num_draws)),
+            loops.agreed(sums.is_straight(num_draws, _spacing(magnitude) / step)),
             sums,
             jnp.maximum(search.most_rough, sums.num_rough),
             search.was_sparse | is_sparse,

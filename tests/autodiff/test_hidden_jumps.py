@@ -246,3 +246,27 @@ def test_a_rare_failure_beside_a_cost_that_every_draw_shares(key):
         return jmc.expectation(key, lambda z: t + 1e4 * (z > t), d.Normal(), num_samples=2**21)
 
     assert_slope(cost, 3.8, 1 - 1e4 * norm.pdf(3.8), key, noise=0.4)  # 150 draws fail
+
+
+STAIRS = {
+    "floor": lambda z, t: jnp.floor(30 * t) / 30,
+    "count": lambda z, t: jnp.searchsorted(jnp.arange(0, 3, 0.01), t) / 100,
+    "in one array with the draw": lambda z, t: jnp.floor(3 * jnp.stack([z + t, t]))[1],
+}
+
+
+@pytest.mark.parametrize("name", ["floor", *(pytest.param(x, marks=pytest.mark.slow) for x in [*STAIRS][1:])])
+def test_stairs_that_all_draws_share_are_not_taken_for_a_slope(key, name):
+    estimate, places = mean_of(lambda z, t: (z < t) + z + STAIRS[name](z, t)), np.linspace(0.503, 1.903, 15)
+    slopes = jax.lax.map(jax.grad(lambda t: estimate(key, t).value), jnp.asarray(places + 0.001))
+    np.testing.assert_allclose(slopes, norm.pdf(places), atol=0.12)
+
+
+@pytest.mark.slow
+def test_at_the_edge_of_a_shared_stair_each_side_takes_its_own(key):
+    def interpolated(z, t):
+        low, high = jnp.floor(t), jnp.ceil(t)
+        return (z + t > 0) + 3 * ((1 - (t - low)) * low + (t - low) * high)
+
+    assert_slope(mean_of(interpolated), 1.0, 3 + norm.pdf(1), key)
+    assert np.isnan(jax.grad(lambda t: mean_of(lambda z, t: (z < t) + jnp.floor(t))(key, t).value)(1.0))
