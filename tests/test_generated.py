@@ -15,12 +15,6 @@ from benchmarks.generated.running import Verdict, errors_from, run_program
 SEED = 1560291609
 
 
-def fault(name, index, reason):
-    return pytest.param(
-        name, index, marks=pytest.mark.xfail(reason=reason, raises=AssertionError, strict=True)
-    )
-
-
 PROGRAMS = [
     ("expectation: products", 0),
     ("expectation: mixtures", 0),
@@ -43,7 +37,7 @@ PROGRAMS = [
     ("hmc: angles", 0),
     ("jax.grad: t in the function", 3),
     ("jax.grad: t in the function", 9),
-    fault("random_walk: mixtures", 0, "a far mode that lies in the way of no start is missed"),
+    ("random_walk: mixtures", 0),
 ]
 
 

@@ -40,6 +40,7 @@ class Status(enum.IntFlag):
     INACCURATE = 1 << 15
     DIVERGENT = 1 << 16
     TOO_NOISY = 1 << 17
+    MISSED_MODE = 1 << 18
 
 
 # Under these a value cannot be trusted at all. Under the others it is doubtful, and is kept.
@@ -127,6 +128,11 @@ MESSAGES: dict[Status, tuple[str, str]] = {
     Status.TOO_NOISY: (
         "The estimates of the density are so noisy that the chains stick.",
         "Use about as many times more particles as the chains' noise_variance says.",
+    ),
+    Status.MISSED_MODE: (
+        "The density has another mode, whose mass the result leaves out.",
+        "Use smc or parallel_tempering. If the modes mirror each other, as a mixture's labels do, keep one "
+        "by a constraint such as supports.ordered.",
     ),
 }
 

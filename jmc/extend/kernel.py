@@ -100,6 +100,9 @@ class Kernel(Rebuildable):
             of a new estimate. `sample` then measures its noise, and lets a chain that continues keep its
             estimate.
         explorer: For a tuned `hmc`, and a sweep with such blocks, what lets the sweep's warm-up tune them.
+        reaches_everywhere: Whether it may propose any position of floats in the support, so that `sample` may
+            look anywhere for a missed mode; or a function of a position that says so. `spreads_starts`
+            implies it.
     """
 
     start: Callable[[PyTree], State]
@@ -115,6 +118,7 @@ class Kernel(Rebuildable):
     spreads_starts: bool = False
     log_estimate: Callable[[Array, PyTree], Array] | None = None
     explorer: Explorer | None = None
+    reaches_everywhere: bool | Callable[[PyTree], bool] = False
 
     def init(self, position: PyTree, key: Array | None = None) -> State:
         """The state at `position`. No kernel of jmc needs the key."""

@@ -26,6 +26,7 @@ from jmc.importance.evaluation import (
     values_on_support,
     weighted_bias,
 )
+from jmc.importance.missed_modes import missed_mode
 from jmc.importance.weighted_sample import WeightedSample
 from jmc.streaming.blocks import Blocks, block_size, stream, zeros_of
 from jmc.streaming.means import make_estimate
@@ -62,7 +63,8 @@ def importance_sample(
     draws, log_proposal = fixed_draws(key, proposal, num_samples)
     heights = kept_log_densities("logdensity_fn", logdensity_fn, draws, -log_proposal)
     log_weights = refuse_moving_support(heights.values - log_proposal, proposal)
-    sample = WeightedSample(draws, log_weights, status=adapter.status_of(proposal))
+    status = adapter.status_of(proposal) | missed_mode(logdensity_fn, proposal, num_samples)
+    sample = WeightedSample(draws, log_weights, status=status)
     return replace(sample, _jump_movers=heights.jump_movers)
 
 
@@ -91,7 +93,8 @@ def importance_expectation(
         proposal: q, which must cover p; for the plain estimate, only where h is not zero.
         num_samples: How many draws.
         self_normalize: Whether to divide by the sum of the weights. Pass False for a rare event.
-        check_tails: Whether to look for heavy tails and for an estimate that rests on a few draws.
+        check_tails: Whether to look for heavy tails, for an estimate that rests on a few draws, and, if
+            `self_normalize`, for a mode that the proposal misses.
 
     >>> import jax, jmc
     >>> from jmc.distributions import Exponential, Normal
@@ -133,6 +136,8 @@ def importance_expectation(
     summary, bias = stream(block, blocks.count)
     value, stderr, deviation, status = summary.outcome(num_samples, MAX_SHAPE)
     status |= inaccuracy(None if bias is None else bias.mean, value, stderr)
+    if self_normalize and check_tails:
+        status |= missed_mode(logdensity_fn, proposal, num_samples)
     if jumps.moving_values:
         value += _differences(key, jumps, fn, logdensity_fn, proposal, blocks, summary)
     value = jumps.guarded(value, "logdensity_fn or fn")

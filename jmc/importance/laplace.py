@@ -17,6 +17,7 @@ from jmc.core.arguments import scalar_valued
 from jmc.core.positions import as_position
 from jmc.core.status import Status, flag, is_fatal
 from jmc.core.trees import PyTree, as_float, invalidate, matmul, ravel, replace, select
+from jmc.diagnostics import other_modes
 from jmc.execution.compilation import compiled
 from jmc.importance.proposals import EllipticalProposal, check_df
 from jmc.streaming.means import rounding
@@ -52,9 +53,9 @@ def laplace_proposal(
             the free coordinates, and its draws and density are on the natural scale.
 
     Returns:
-        A distribution over positions, with `loc`, `scale_matrix` and `status`. Its flags are `NOT_CONVERGED`,
-        with the last fit kept; and `NOT_A_PEAK` or `INVALID_START`, with draws that are NaN. It has first
-        derivatives in what `logdensity_fn` closes over, by the implicit function theorem.
+        A distribution over positions, with `loc`, `scale_matrix` and `status`. Its flags are `NOT_CONVERGED`
+        or `MISSED_MODE`, with the fit kept; and `NOT_A_PEAK` or `INVALID_START`, with draws that are NaN. It
+        has first derivatives in what `logdensity_fn` closes over, by the implicit function theorem.
 
     >>> import jax.numpy as jnp, jmc
     >>> proposal = jmc.laplace_proposal(lambda x: 9 * x - 3 * jnp.exp(x), 0.0, df=5)
@@ -160,7 +161,15 @@ def _find_peak(energy: Energy, start: Array) -> tuple[_QuadraticModel, Array]:
     has_converged = point.distance < 10 * TOLERANCE
     is_peak = point.is_convex & (~has_converged | _rises_like_a_bowl(energy, point))
     status = flag(~has_converged, Status.NOT_CONVERGED) | flag(~is_peak, Status.NOT_A_PEAK)
+    status |= flag((status == 0) & _has_another_mode(energy, point), Status.MISSED_MODE)
     return point, jnp.where(jnp.isfinite(energy(start)), status, int(Status.INVALID_START))
+
+
+def _has_another_mode(energy: Energy, point: _QuadraticModel) -> Array:
+    if point.position.size > other_modes.MAX_DIMENSION:
+        return jnp.array(False)
+    found = other_modes.search(lambda x: -energy(x), point.position, point.factor)
+    return jnp.any(found.are_missed(0.0))
 
 
 def _rises_like_a_bowl(energy: Energy, point: _QuadraticModel) -> Array:

@@ -117,6 +117,7 @@ def _kernel(logdensity: Callable[[PyTree], Array], step_size: Any, num_steps: in
         rescaled=_rescaled if step_size is None else None,
         spreads_starts=step_size is None,
         explorer=Explorer(explore, step_size) if is_tuned else None,
+        reaches_everywhere=True,
     )
 
 

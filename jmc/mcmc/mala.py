@@ -62,6 +62,6 @@ def _kernel(logdensity: Callable[[PyTree], Array], scale: Any) -> Kernel:
         return state, info.flagged(scale_status(scale))
 
     if scale is not None:
-        return Kernel(start, normal_noise, move)
+        return Kernel(start, normal_noise, move, reaches_everywhere=True)
     warm_up = functools.partial(tune_mala, logdensity, GOAL)
     return Kernel(start, normal_noise, move, GOAL, warm_up=warm_up, spreads_starts=True)

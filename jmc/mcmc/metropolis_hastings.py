@@ -91,7 +91,10 @@ def metropolis_hastings(
         )
         return state, info.flagged(adapter.status_of(outward))
 
-    return Kernel(start, key_noise, move)
+    def reaches_everywhere(position: PyTree) -> bool:
+        return adapter.covers_everything(proposal_at(position))
+
+    return Kernel(start, key_noise, move, reaches_everywhere=reaches_everywhere)
 
 
 @builder

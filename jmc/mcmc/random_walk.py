@@ -54,5 +54,5 @@ def _kernel(logdensity: Callable[[PyTree], Array], scale: PyTree) -> Kernel:
         return state, info.flagged(scale_status(scale))
 
     if scale is not None:
-        return Kernel(start, normal_noise, move)
+        return Kernel(start, normal_noise, move, reaches_everywhere=True)
     return Kernel(start, normal_noise, move, goal=lambda d: 0.234 + 0.2 / d, spreads_starts=True)

@@ -24,7 +24,7 @@ from jmc.execution.batching import fitting_batch_size
 from jmc.execution.compilation import sampler
 from jmc.execution.driver import drive
 from jmc.extend.kernel import Kernel, State
-from jmc.mcmc import estimate_noise, starts
+from jmc.mcmc import estimate_noise, missed_modes, starts
 from jmc.mcmc.batch import COUNTED, ChainBatch, Counts, on_devices
 from jmc.mcmc.chains import Chains
 from jmc.mcmc.constrained import MOVING_BOUND, circles_of
@@ -146,6 +146,9 @@ def sample(
         if ours.num_evaluations is not None:
             before, after = map(jax.vmap(ours.num_evaluations), (states, chains.state))
             chains = replace(chains, num_evaluations=jnp.sum((after - before).astype(float) + 1))
+        is_searched = is_fresh and keep is None and (is_auto or first_step >= MIN_WARMUP)
+        if is_searched and missed_modes.can_search(ours, chains):
+            chains = missed_modes.with_mode_check(chains, ours)
         return with_energy_checks(chains, num_samples * thin)
 
     chains, inputs = detached(run)

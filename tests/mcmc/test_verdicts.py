@@ -23,7 +23,7 @@ def test_a_shared_start_is_spread_in_the_targets_own_units_and_inside_its_walls(
 
 
 @pytest.mark.slow
-def test_chains_from_one_start_mostly_find_a_second_mode(key):
+def test_chains_from_one_start_find_or_flag_a_second_mode(key):
     kernel = mcmc.random_walk(lambda x: jnp.logaddexp(-(x**2) / 2, -((x - 13) ** 2) / 2))
 
     def run(key):
@@ -31,7 +31,7 @@ def test_chains_from_one_start_mostly_find_a_second_mode(key):
 
     # Four chains that each pick one of two modes all agree in an eighth of the runs.
     runs = jmc.replicate(run, key, 200)
-    assert np.mean((runs.status == 0) & (abs(runs.value - 6.5) > 4 * runs.stderr)) < 0.2
+    assert np.mean((runs.status == 0) & (abs(runs.value - 6.5) > 4 * runs.stderr)) < 0.01
 
 
 @pytest.mark.slow

@@ -13,6 +13,7 @@ from jmc.distributions.adapter.inverse import from_normals, from_uniforms, has_f
 from jmc.distributions.adapter.refusals import check_coordinatewise, check_density, check_volume
 from jmc.distributions.adapter.structure import has_path, hides_support, mixed
 from jmc.distributions.adapter.traits import (
+    covers_everything,
     has_integers,
     is_discrete,
     is_reparameterized,
@@ -26,6 +27,7 @@ __all__ = [
     "check_density",
     "check_distribution",
     "check_volume",
+    "covers_everything",
     "draw",
     "draw_type",
     "edges",

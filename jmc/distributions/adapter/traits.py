@@ -1,13 +1,24 @@
-"""Whether a distribution's draws are whole numbers, and whether they can be differentiated."""
+"""Whether a distribution's draws are whole numbers, can lie anywhere, and can be differentiated."""
 
 import jax
 
 from jmc.core.known import inspected, surely
 from jmc.core.trees import is_float
-from jmc.distributions.adapter.classes import DistributionLike, draw_type, kind_of, library_of
+from jmc.distributions.adapter.classes import DistributionLike, draw_type, is_users_own, kind_of, library_of
 from jmc.distributions.adapter.families import NOT_PATHWISE, family_of
 from jmc.distributions.adapter.maps import Step, steps_of
 from jmc.distributions.adapter.structure import JOINTS, MIXTURES, REPEATED, TRANSFORMED, base_of, parts_of
+
+# Every library's classes of these names have a positive density everywhere.
+_UNBOUNDED = (
+    "Normal",
+    "MultivariateNormal",
+    "StudentT",
+    "MultivariateStudentT",
+    "Cauchy",
+    "Laplace",
+    "Logistic",
+)
 
 
 def whole_leaves(dist: DistributionLike) -> list[bool]:
@@ -36,6 +47,16 @@ def is_discrete(dist: DistributionLike) -> bool:
 def has_integers(dist: DistributionLike) -> bool:
     """Whether any part of a draw is whole numbers."""
     return any(whole_leaves(dist))
+
+
+def covers_everything(dist: DistributionLike) -> bool:
+    """Whether every array of floats that has the shape of a draw is shown to be a possible draw."""
+    kind = kind_of(dist)
+    if kind in JOINTS | REPEATED | {"jmc.Joint"}:
+        return all(map(covers_everything, parts_of(dist)))
+    if kind == "jmc.Mixture":
+        return any(map(covers_everything, parts_of(dist)))
+    return not is_users_own(dist) and kind.partition(".")[2] in _UNBOUNDED
 
 
 def may_collapse(dist: DistributionLike) -> bool:

@@ -1,0 +1,71 @@
+"""Whether the density has a mode that no chain has visited, which no diagnostic of the draws can show.
+
+Spread starts are no cure for that. While warm-up still takes long steps, all of a few chains may hop into one
+mode, and stay.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.linalg import solve_triangular
+
+from jmc.core.status import Status, flag
+from jmc.core.trees import first_of, is_float, matmul, replace
+from jmc.diagnostics import other_modes
+from jmc.extend.coordinates import Coordinates
+from jmc.extend.kernel import Kernel, State
+from jmc.mcmc.chains import Chains
+from jmc.mcmc.constrained import free_state, periods_of
+from jmc.mcmc.mixing import MANY_CHAINS
+from jmc.supports.circles import shortest
+
+# The check reads at most about so many draws, evenly thinned.
+MAX_DRAWS = 8192
+# A draw counts as a visit to a mode if it has come this share of the way there.
+VISIT = 0.75
+
+
+def can_search(kernel: Kernel, chains: Chains) -> bool:
+    """Whether a search for other modes is possible, and worth its time."""
+    position = first_of(chains.state.position)
+    leaves, reaches = jax.tree.leaves(position), kernel.spreads_starts or kernel.reaches_everywhere
+    if not (all(map(is_float, leaves)) and (reaches(position) if callable(reaches) else reaches)):
+        return False
+    dimension, num_chains = sum(leaf.size for leaf in leaves), len(chains.acceptance_rate)
+    has_covariance = chains._logdensity.size >= 10 * dimension
+    # So many spread chains are a search of their own.
+    has_scouts = kernel.spreads_starts and num_chains >= MANY_CHAINS
+    return 0 < dimension <= other_modes.MAX_DIMENSION and has_covariance and not has_scouts
+
+
+def with_mode_check(chains: Chains, kernel: Kernel) -> Chains:
+    """The chains, flagged if a search finds a mode that they have visited far too seldom."""
+    example = first_of(chains.state.position)
+    coordinates = Coordinates.of(kernel.support, example)
+    draws, heights = _free_draws(chains, kernel, coordinates)
+    peak, periods = draws[jnp.argmax(heights)], periods_of(kernel.support, example)
+    offsets = shortest((draws - peak[None]).T, periods)
+    factor = other_modes.covariance_factor(offsets, jnp.full(len(draws), 1 / len(draws)))
+
+    def logdensity(x: Array) -> Array:
+        height = coordinates.logdensity(lambda position: kernel.start(position).logdensity, x)
+        # Beyond half a period, an angle only meets copies of the same modes.
+        return (
+            height if periods is None else jnp.where(jnp.all(2 * abs(x - peak) <= periods), height, -jnp.inf)
+        )
+
+    found = other_modes.search(logdensity, peak, factor)
+    standardised = solve_triangular(factor, offsets, lower=True)
+    progress = matmul(found.points, standardised) / jnp.sum(found.points**2, axis=1, keepdims=True)
+    visits = jnp.mean(progress > VISIT, axis=1, dtype=draws.dtype)
+    is_missed = jnp.any(found.are_missed(visits))
+    return replace(chains, status=vars(chains)["status"] | flag(is_missed, Status.MISSED_MODE))
+
+
+def _free_draws(chains: Chains, kernel: Kernel, coordinates: Coordinates) -> tuple[Array, Array]:
+    """Some of the draws as rows of free coordinates, and their log-densities in those coordinates."""
+    thin = -(-chains._logdensity.size // MAX_DRAWS)
+    some = jax.tree.map(lambda x: x[:, ::thin], State(chains._samples, chains._logdensity))
+    pooled = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), some)
+    heights = jax.vmap(lambda state: free_state(kernel.support, state).logdensity)(pooled)
+    return jax.vmap(coordinates.free)(pooled.position), heights

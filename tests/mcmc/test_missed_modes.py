@@ -1,0 +1,112 @@
+"""A mode that no draw reaches is found by a search, and a target with one mode raises no alarm."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.scipy import stats
+
+import jmc
+from jmc import Status, mcmc, supports
+from jmc import distributions as d
+from jmc.diagnostics import other_modes
+
+
+def two_modes(share, far=14.0, width=1.0):
+    def logdensity(x):
+        near = jnp.log1p(-share) + jnp.sum(stats.norm.logpdf(x))
+        return jnp.logaddexp(near, jnp.log(share) + jnp.sum(stats.norm.logpdf(x, far, width)))
+
+    return logdensity
+
+
+@pytest.mark.parametrize(("dimension", "width"), [(1, 0.5), (3, 2.0)])
+def test_the_search_gives_the_place_and_the_mass_of_another_mode(dimension, width):
+    far = 14 / dimension**0.5
+    found = jax.jit(
+        lambda: other_modes.search(two_modes(0.2, far, width), jnp.zeros(dimension), jnp.eye(dimension))
+    )()
+    best = np.argmax(found.masses)
+    np.testing.assert_allclose(found.positions[best], far, atol=0.15 * width)
+    assert found.masses[best] == pytest.approx(0.2 / 0.8, rel=0.03)
+
+
+KERNELS = {
+    "random_walk": lambda target: mcmc.random_walk(target, 1.0),
+    "metropolis_hastings": lambda target: mcmc.metropolis_hastings(target, lambda x: d.Normal(x / 2, 1.0)),
+    "hmc": lambda target: mcmc.hmc(target, 0.3, 4),
+    "pseudo_marginal": lambda target: mcmc.pseudo_marginal(
+        lambda key, x: target(x) + jax.random.normal(key) / 2, 1.0
+    ),
+}
+
+
+@pytest.mark.parametrize(
+    "name",
+    [name if name == "random_walk" else pytest.param(name, marks=pytest.mark.slow) for name in KERNELS],
+)
+def test_chains_flag_a_mode_that_they_never_reach_if_it_has_mass(key, name):
+    def status(share):
+        return mcmc.sample(key, KERNELS[name](two_modes(share)), 0.0, num_samples=500).expectation().status
+
+    assert jax.jit(jax.vmap(status))(jnp.array([0.3, 1e-5])).tolist() == [Status.MISSED_MODE, 0]
+
+
+@pytest.mark.slow
+def test_a_mode_that_the_chains_do_visit_is_not_missed(key):
+    chains = mcmc.sample(key, mcmc.random_walk(two_modes(0.3), 12.0), 0.0, num_samples=20_000)
+    mean = chains.expectation()
+    assert mean.status == 0 and abs(mean.value - 0.3 * 14) < 4 * mean.stderr
+
+
+@pytest.mark.slow
+def test_the_copies_of_an_angles_mode_are_not_missed_but_a_mode_cut_in_two_is(key):
+    def status(support):
+        kernel = mcmc.random_walk(lambda x: 30 * jnp.cos(x - 3), 0.3, support=support)
+        return mcmc.sample(key, kernel, 3.0, num_samples=2000).status
+
+    assert status(supports.periodic(-np.pi, np.pi)) == 0
+    assert status(supports.interval(-np.pi, np.pi)) == Status.MISSED_MODE
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "logdensity",
+    [
+        lambda x: stats.norm.logpdf(x[0], 0, 3) + stats.norm.logpdf(x[1], 0.2 * x[0] ** 2),
+        lambda x: stats.norm.logpdf(jnp.linalg.norm(x), 3, 0.5),
+        lambda x: jnp.sum(stats.t.logpdf(x, 2.0)),
+    ],
+    ids=["banana", "ring", "heavy tails"],
+)
+def test_one_mode_of_an_odd_shape_raises_no_alarm(key, logdensity):
+    def status(key):
+        return mcmc.sample(key, mcmc.random_walk(logdensity), jnp.ones(2), num_samples=4000).status
+
+    assert not np.any(jmc.replicate(status, key, 50))
+
+
+def test_a_density_is_not_searched_where_a_users_proposal_cannot_lead(key):
+    # The log-density is that of an inverse gamma for positive x, and has a false pole below 0.
+    kernel = mcmc.metropolis_hastings(lambda x: -2 * jnp.log(x**2) - 1 / x, lambda x: d.Exponential(1 / x))
+    assert mcmc.sample(key, kernel, 1.0, num_samples=500).status == 0
+
+
+@pytest.mark.parametrize("streams", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_importance_sampling_flags_a_mode_unless_the_proposal_covers_it(key, streams):
+    def mean(scale):
+        target, proposal = two_modes(0.3), d.Normal(0.0, scale)
+        if streams:
+            return jmc.importance_expectation(key, lambda x: x, target, proposal, num_samples=20_000)
+        return jmc.importance_sample(key, target, proposal, num_samples=20_000).expectation(lambda x: x)
+
+    means = jax.jit(jax.vmap(mean))(jnp.array([1.5, 12.0]))
+    assert means.status.tolist() == [Status.MISSED_MODE, 0]
+    assert abs(means.value[1] - 0.3 * 14) < 4 * means.stderr[1]
+
+
+@pytest.mark.slow
+def test_laplaces_proposal_flags_a_second_peak():
+    fits = jax.vmap(lambda share: jmc.laplace_proposal(two_modes(share), jnp.ones(2)))(jnp.array([0.3, 1e-5]))
+    assert fits.status.tolist() == [Status.MISSED_MODE, 0]
+    np.testing.assert_allclose(fits.loc, 0, atol=1e-3)
