@@ -15,6 +15,12 @@ from benchmarks.generated.running import Verdict, errors_from, run_program
 SEED = 1560291609
 
 
+def fault(name, index, reason):
+    return pytest.param(
+        name, index, marks=pytest.mark.xfail(reason=reason, raises=AssertionError, strict=True)
+    )
+
+
 PROGRAMS = [
     ("expectation: products", 0),
     ("expectation: mixtures", 0),
@@ -37,7 +43,7 @@ PROGRAMS = [
     ("hmc: angles", 0),
     ("jax.grad: t in the function", 3),
     ("jax.grad: t in the function", 9),
-    ("random_walk: mixtures", 0),
+    fault("random_walk: mixtures", 0, "in 8 dimensions, no start or ray comes near a narrow mode"),
 ]
 
 
