@@ -5,6 +5,7 @@ Each function has the meaning of a line or two of plain JAX. No method asks what
 
 from jmc.backend.batches import in_any_run, map_in_batches, vmap_in_batches, with_more_runs_under_vmap
 from jmc.backend.devices import AXIS, compiling_for, flat_mesh, is_staging
+from jmc.backend.due_runs import map_where, where_due
 from jmc.backend.effort import compiler_options, seconds_on_a_core
 from jmc.backend.float64 import inverse, require_bit_patterns, with_fft
 from jmc.backend.fusion import (
@@ -34,7 +35,6 @@ from jmc.backend.indexing import (
     largest,
     last_where,
     look_up,
-    map_where,
     reversed_between,
     running_count,
     written_at,

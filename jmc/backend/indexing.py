@@ -135,31 +135,6 @@ def largest(sizes: Array, count: int) -> Array:
     return -jax.lax.sort(-sizes, is_stable=False)[:count]
 
 
-def map_where(fn: Callable[..., Array], is_needed: Array, *rows: Array) -> Array:
-    """The int32 `fn` of each row where `is_needed`, and 0 elsewhere.
-
-    A CPU takes the rows in turn and skips the others, which are nearly all. `vmap` would turn that skip into
-    a `where`, and leave a TPU an axis too short for its tiles, so its runs are made into more rows.
-    """
-
-    def if_needed(row: tuple[Array, ...]) -> Array:
-        return loops.cond(row[0], lambda: fn(*row[1:]), lambda: jnp.int32(0))
-
-    @jax.custom_batching.custom_vmap
-    def by_row(*arrays: Array) -> Any:
-        if on_cpu():
-            return jax.lax.map(if_needed, arrays)
-        return jnp.where(arrays[0], jax.vmap(fn)(*arrays[1:]), 0)
-
-    @by_row.def_vmap
-    def as_more_rows(num_runs: int, is_batched: list[bool], *arrays: Array) -> tuple[Array, bool]:
-        pairs = zip(arrays, is_batched, strict=True)
-        full = [x if batched else jnp.broadcast_to(x, (num_runs, *x.shape)) for x, batched in pairs]
-        return by_row(*(jax.lax.collapse(x, 0, 2) for x in full)).reshape(full[0].shape), True
-
-    return cast(Array, by_row(*jax.lax.stop_gradient((is_needed, *rows))))
-
-
 def as_rows(first: Array, second: Array, count: int) -> Array:
     """Two equal vectors of random words as `count` rows, in the order that the hardware moves least.
 

@@ -85,7 +85,7 @@ def updated(families: Array, genealogy: Genealogy, log_weights: Array) -> tuple[
         )
         return jnp.where(is_due[:, None], new_families(count), families), new
 
-    return backend.rarely(log_weights[0] == log_weights[-1], update, (families, genealogy))
+    return backend.where_due(log_weights[0] == log_weights[-1], update, (families, genealogy))
 
 
 def _labels(count: int) -> np.ndarray:

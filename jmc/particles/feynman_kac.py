@@ -203,7 +203,7 @@ def run_from(
     resampled = _resampled_by_index if is_differentiated else _resampled
 
     def step(population: Population, t: Array) -> Population:
-        population = resampled(lambda: key_at(key, 2 * t + 1), population, model.resamples(population))
+        population = resampled(key_at(key, 2 * t + 1), population, model.resamples(population))
         particles, shared = model.propagate(key_at(key, 2 * t + 2), population)
         population = replace(population, particles=particles, shared=shared)
         return replace(_weighed(population, model.weigh(population)), step=t + 1)
@@ -222,23 +222,24 @@ def run_from(
     return replace(last, particles=real[0], log_weights=real[1]), first_of(history)
 
 
-def _resampled(make_key: Callable[[], Array], population: Population, is_due: ArrayLike) -> Population:
-    def resample(old: tuple[PyTree, Array]) -> tuple[PyTree, Array]:
-        ancestors, log_weights = population._islands.resample(make_key(), old[1])
+def _resampled(key: Array, population: Population, is_due: ArrayLike) -> Population:
+    def resample(old: tuple[PyTree, Array], key: Array, is_due: ArrayLike) -> tuple[PyTree, Array]:
+        ancestors, log_weights = islands.resample(key, old[1])
         ancestors = jnp.where(is_due, ancestors, jnp.arange(len(ancestors), dtype=ancestors.dtype))
         return take(old[0], ancestors), jnp.where(is_due, log_weights, old[1])
 
-    old = population.particles, population.log_weights
-    new = resample(old) if is_due is True else backend.rarely(jnp.asarray(is_due), resample, old)
+    islands, old = population._islands, (population.particles, population.log_weights)
+    if is_due is True:
+        new = resample(old, key, is_due)
+    else:
+        new = backend.where_due(jnp.asarray(is_due), resample, old, key, is_due)
     return replace(population, particles=new[0], log_weights=new[1])
 
 
-def _resampled_by_index(
-    make_key: Callable[[], Array], population: Population, is_due: ArrayLike
-) -> Population:
+def _resampled_by_index(key: Array, population: Population, is_due: ArrayLike) -> Population:
     """`_resampled`, with the particles kept out of the loop that skips the work, as reverse mode needs."""
     places = jnp.arange(len(population.log_weights), dtype=jnp.int32)
-    ancestors = _resampled(make_key, replace(population, particles=places), is_due)
+    ancestors = _resampled(key, replace(population, particles=places), is_due)
     return replace(ancestors, particles=take(population.particles, ancestors.particles))
 
 
