@@ -10,14 +10,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jmc.backend import map_in_batches
+from jmc.backend import loops, map_in_batches
 from jmc.core.bisection import bisect
 from jmc.core.status import is_fatal
 from jmc.core.trees import invalidate, ravel
 from jmc.execution.batching import fitting_batch_size
 
-# Each of so many keys is used with so many steps, of which each is half the last.
+# Each of so many keys is used with a ladder of so many steps.
 NUM_KEYS, NUM_STEPS = 12, 7
+# Each step is this share of the last. With exactly a half, the quotients of a staircase could all agree.
+RATIO = 0.47
+# A derivative is unsettled if, among the shortest steps, two in a row differ by so many standard errors of
+# their difference, and by this share of their own. Another ladder then goes on from the shortest.
+NUM_COMPARED, MAX_GAP, NEGLIGIBLE_GAP = 3, 5, 0.2
+MAX_LADDERS = 3
 
 
 class Slopes(NamedTuple):
@@ -51,16 +57,34 @@ def central_differences(
     longest = _longest_steps(
         lambda points: jax.tree.map(lambda x: x[:, 0], evaluate(keys[:1], points)), centre
     )
-    steps = longest[None] * 0.5 ** np.arange(NUM_STEPS, dtype=centre.dtype)[:, None]
     pairs = list(itertools.combinations(range(centre.size), 2)) if order == 2 else []
     directions = np.eye(centre.size, dtype=centre.dtype)
     directions = np.vstack([directions, *(directions[i] + directions[j] for i, j in pairs)])
-    moves = (steps[:, None] * directions[None]).reshape(-1, centre.size)
-    values, _, counts, statuses = evaluate(
-        keys[1:], centre[None] + jnp.concatenate([0 * moves[:1], moves, -moves])
-    )
-    value, stderr, is_rough = _extrapolated(*_differences(values, steps, centre, pairs, order))
-    return Slopes(value, stderr, jnp.any(is_rough), counts[0], statuses[0])
+
+    def from_ladder(number: Array) -> tuple[Slopes, Array]:
+        """The derivatives by one ladder of steps, each with a doubt of its own; and which are unsettled."""
+        steps = _ladder(longest * RATIO ** ((NUM_STEPS - 2) * number.astype(centre.dtype)), centre)
+        moves = (steps[:, None] * directions[None]).reshape(-1, centre.size)
+        points = centre[None] + jnp.concatenate([0 * moves[:1], moves, -moves])
+        values, _, counts, statuses = evaluate(keys[1:], points)
+        value, stderr, is_rough, is_unsettled = _extrapolated(
+            *_differences(values, steps, centre, pairs, order)
+        )
+        return Slopes(value, stderr, is_rough | is_unsettled, counts[0], statuses[0]), is_unsettled
+
+    def descend(carry: tuple[Array, Slopes, Array]) -> tuple[Array, Slopes, Array]:
+        number, old, is_open = carry
+        new, is_unsettled = from_ladder(number)
+        merged = (jnp.where(is_open, x, y) for x, y in zip(new[:3], old[:3], strict=True))
+        return number + 1, Slopes(*merged, new.counts, new.statuses), is_open & is_unsettled
+
+    def goes_on(carry: tuple[Array, Slopes, Array]) -> Array:
+        return (carry[0] < MAX_LADDERS) & jnp.any(carry[2])
+
+    from_ladder, zero = jax.jit(from_ladder), jnp.zeros((), jnp.int32)  # traced once
+    blank, unknown = jax.tree.map(jnp.ones_like, jax.eval_shape(from_ladder, zero))
+    found = loops.while_loop(goes_on, descend, (zero, blank, unknown), turns=1)[1]
+    return found._replace(is_doubtful=jnp.any(found.is_doubtful))
 
 
 def flattened(result: Any) -> tuple[Array, Array, Array, Array]:
@@ -84,8 +108,15 @@ def _longest_steps(evaluate: Callable[[Array], Any], centre: Array) -> Array:
 
     highest = jnp.floor(jnp.log2(jnp.maximum(abs(centre), 1))) - 1
     power = bisect(is_short, highest - 31, 16, 5)
-    least = jnp.ceil(jnp.log2(abs(centre) * np.finfo(centre.dtype).eps)) + NUM_STEPS
-    return jnp.ldexp(jnp.ones_like(centre), jnp.maximum(power, least).astype(jnp.int32))
+    return jnp.exp2(power)
+
+
+def _ladder(longest: Array, centre: Array) -> Array:
+    """Steps with axes (step, parameter). Each spans a whole number of the parameter's floats."""
+    spacing = jnp.ldexp(jnp.asarray(np.finfo(centre.dtype).eps), jnp.frexp(centre)[1]) * (centre != 0)
+    shares = RATIO ** np.arange(NUM_STEPS, dtype=centre.dtype)
+    steps = shares[:, None] * jnp.maximum(longest, spacing / shares[-1])[None]
+    return jnp.where(steps < abs(centre)[None], jnp.round(steps / spacing[None]) * spacing[None], steps)
 
 
 def _differences(
@@ -112,14 +143,19 @@ def _differences(
     return changes / divisors[:, None, None], rounding
 
 
-def _extrapolated(samples: Array, rounding: Array) -> tuple[Array, Array, Array]:
-    """For each derivative: the best extrapolation, its root mean squared error, and whether bias rules it."""
+def _extrapolated(samples: Array, rounding: Array) -> tuple[Array, Array, Array, Array]:
+    """Richardson's extrapolation of the quotients, for each derivative.
+
+    Returns:
+        The best value, its root mean squared error, whether bias rules that error, and whether the shortest
+        steps disagree, as they do across a stair or a corner.
+    """
 
     def stderr_of(x: Array) -> Array:
         unit = jnp.maximum(jnp.max(abs(x), axis=-3, keepdims=True), np.finfo(x.dtype).tiny)
         return jnp.std(x / unit, axis=-3, ddof=1) * unit[..., 0, :, :] / math.sqrt(NUM_KEYS)
 
-    levels = (4 * samples[1:] - samples[:-1]) / 3
+    levels = (samples[1:] - RATIO**2 * samples[:-1]) / (1 - RATIO**2)
     means, noise = jnp.mean(levels, axis=1), jnp.hypot(stderr_of(levels), rounding[1:])
     # A shorter step is never less noisy. It can seem so, if it moves no draw across a jump.
     noise = jax.lax.cummax(jnp.nan_to_num(noise))
@@ -136,4 +172,7 @@ def _extrapolated(samples: Array, rounding: Array) -> tuple[Array, Array, Array]
 
     best = jnp.argmin(jnp.where(jnp.isnan(errors), jnp.inf, errors), axis=0)
     value, error, bias = (jnp.take_along_axis(x, best[None], axis=0)[0] for x in (means[1:], errors, bias))
-    return value, error, (best == len(errors) - 1) & (bias > 0.95 * error) & (bias > abs(value) / 100)
+    is_rough = (best == len(errors) - 1) & (bias > 0.95 * error) & (bias > abs(value) / 100)
+    gaps, chance = (jnp.moveaxis(jnp.diagonal(x, 1), -1, 0) for x in (gaps, chance))
+    is_apart = (gaps > MAX_GAP * chance) & (gaps > NEGLIGIBLE_GAP * noise[1:])
+    return value, error, is_rough, jnp.any(is_apart[-NUM_COMPARED:], axis=0)

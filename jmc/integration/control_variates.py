@@ -16,8 +16,11 @@ from jmc.core.trees import PyTree, matmul, ravel
 from jmc.distributions import adapter
 from jmc.distributions.adapter import DistributionLike
 from jmc.streaming.blocks import block_size
-from jmc.streaming.means import as_table
+from jmc.streaming.means import as_table, rounding
 from jmc.streaming.moments import RunningMoments, nonzero
+
+# The ridge of the regression, in units of the floats' precision for each control.
+RIDGE = 30
 
 
 def fitted_correction(
@@ -47,6 +50,15 @@ def fitted_correction(
     return lambda x: jnp.sum((ravel(control_fn(x))[0] - known)[:, None] * coefficients, axis=0)
 
 
+def explains_all(plain: RunningMoments, corrected: RunningMoments) -> Array:
+    """Whether the controls leave nothing but rounding of some output, whose error is then unknown.
+
+    The function may differ from its controls only where no draw has been, as a deep option does.
+    """
+    noise = 10 * RIDGE * rounding(plain.deviation) + 2 * rounding(plain.mean)
+    return jnp.any(corrected.deviation < noise)
+
+
 def _regress(values: Array, controls: Array) -> Array:
     """Least squares on standardised rows, with a ridge that lets controls repeat or be constant."""
     moments = RunningMoments.of(controls)
@@ -55,6 +67,6 @@ def _regress(values: Array, controls: Array) -> Array:
         (controls - moments.mean[:, None]) / norms[:, None],
         values - RunningMoments.of(values).mean[:, None],
     )
-    ridge = 30 * np.finfo(x.dtype).eps * len(x) * jnp.eye(len(x), dtype=x.dtype)
+    ridge = RIDGE * np.finfo(x.dtype).eps * len(x) * jnp.eye(len(x), dtype=x.dtype)
     factor = jnp.linalg.cholesky(matmul(x, x.T) + ridge)
     return cho_solve((factor, True), matmul(x, y.T)) / norms[:, None]

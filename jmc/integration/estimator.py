@@ -22,7 +22,7 @@ from jmc.distributions import adapter, simulator
 from jmc.distributions.adapter import DistributionLike
 from jmc.integration import gradients
 from jmc.integration.blind_spots import BlindSpots
-from jmc.integration.control_variates import fitted_correction
+from jmc.integration.control_variates import explains_all, fitted_correction
 from jmc.integration.designs import DESIGNS, MAX_ROWS, MIN_REPLICATES, Patch, arrange
 from jmc.streaming.blocks import Blocks, block_size, stream, zeros_of
 from jmc.streaming.means import (
@@ -235,6 +235,8 @@ class Estimator:
         num_parts = self.width if self.is_replicated else num_rows
         if num_parts == 1 and self.width > 1:  # the draws vary, but one part has no spread to give an error
             status |= flag(True, Status.LOW_ESS)
+        if self.correction is not None and summary.plain is not None:
+            status |= flag(explains_all(summary.plain, summary.average.moments), Status.NO_VARIATION)
         return make_estimate(
             self.route.guarded(value),
             self.stderr(summary),

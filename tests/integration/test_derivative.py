@@ -74,3 +74,13 @@ def test_steps_stay_where_the_parameter_is_valid_and_a_failed_estimate_fails(key
 def test_bad_arguments_are_named(key, change, error, words):
     with pytest.raises(error, match=words):
         jmc.derivative(key, **{"estimate_fn": mean_of(jnp.add), "at": 1.0} | change)
+
+
+@pytest.mark.slow
+def test_a_rounded_parameter_gives_the_slope_on_its_own_stair(key):
+    call = mean_of(lambda z, spot: jnp.maximum(spot * jnp.exp(0.2 * z - 0.02) - jnp.round(spot), 0))
+    spots = jnp.array([100.2, 450.2, 4500.2])
+    deltas = jax.lax.map(lambda spot: jmc.derivative(key, call, spot), spots)
+    exact = norm.cdf(np.log(spots / np.round(spots)) / 0.2 + 0.1)
+    assert not deltas.status.any() and np.all(deltas.stderr < 0.02)
+    assert np.all(abs(deltas.value - exact) < 4 * deltas.stderr)

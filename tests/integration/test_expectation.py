@@ -214,3 +214,19 @@ def test_bad_arguments_are_named(key, call, error, name):
 def test_one_antithetic_pair_has_no_error_bar_and_is_flagged(key):
     estimate = jmc.expectation(key, jnp.exp, jmc.distributions.Normal(), num_samples=2, method="antithetic")
     assert estimate.status == jmc.Status.LOW_ESS and np.isfinite(estimate.value)
+
+
+def test_a_control_that_matches_every_draw_leaves_the_error_unknown(key):
+    def stock(z):
+        return 100 * jnp.exp(0.2 * z - 0.02)
+
+    def call(strike):
+        return jmc.expectation(
+            key,
+            lambda z: jnp.maximum(stock(z) - strike, 0),
+            jmc.distributions.Normal(),
+            num_samples=2000,
+            control=(stock, 100.0),
+        )
+
+    assert jax.vmap(call)(jnp.array([35.0, 90.0])).status.tolist() == [jmc.Status.NO_VARIATION, 0]
