@@ -65,9 +65,9 @@ class Optimum(Result):
         ),
         Status.INACCURATE: (
             "The rise that the move returned is not the change in energy; or a selection fits y exactly; "
-            "or the energy of a spin model with integer weights had to be rounded.",
+            "or an energy is so large that rounding hides differences that matter.",
             "Correct the move, or return only the position. In select_variables, drop what gives y away. For "
-            "spins, enable float64, or compute the energy of `position` with NumPy.",
+            "a large energy, enable float64, take out a constant, or give spins whole weights.",
         ),
     }
 

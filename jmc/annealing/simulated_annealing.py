@@ -108,11 +108,15 @@ def anneal(
     example = first_of(found.position)
     lowest = map_in_batches(energy, found.position, fitting_batch_size(energy, example))
     is_invalid = is_fatal(found.status)
+    status = found.status | flag(~is_invalid & ~jnp.isfinite(lowest), Status.NOT_FINITE)
+    if jnp.issubdtype(jax.eval_shape(lambda: jnp.asarray(energy_fn(position))).dtype, jnp.integer):
+        is_rounded = abs(lowest) >= 2 / float(jnp.finfo(lowest.dtype).eps)
+        status |= flag(~is_invalid & is_rounded, Status.INACCURATE)
     result = replace(
         found,
         position=invalidate(is_invalid, restore(found.position)),
         trace=found.trace and replace(found.trace, position=restore(found.trace.position)),
         energy=invalidate(is_invalid, lowest),
-        status=found.status | flag(~is_invalid & ~jnp.isfinite(lowest), Status.NOT_FINITE),
+        status=status,
     )
     return first_of(result) if num_runs is None else result

@@ -29,6 +29,8 @@ from jmc.schedules import Schedule
 MIN_DESCENT, DESCENT_SHARE = 100, 0.1
 # A batch of runs has at least so many, to fill the vector registers; and more while its spins fit the cache.
 MIN_BATCH = 64
+# An energy's rounding may reach this share of 1, or of the differences between runs, before it is flagged.
+MAX_NOISE = 0.1
 
 
 def anneal(
@@ -104,12 +106,22 @@ def _anneal(
     energy = found.energy
     if may_be_differentiated() and hamiltonian.bits is None:
         energy = straight_through(energy, hamiltonian.energies(hamiltonian.placed(found.position))[0])
+    status = found.status
+    if fixed.bits is None:
+        status |= flag(_loses_fractions(fixed, found.energy), Status.INACCURATE)
     is_valid = jnp.all(temperatures >= 0) & jnp.all(jnp.isfinite(fixed.magnitudes))
-    status = jnp.where(is_valid, found.status, int(Status.INVALID_PARAMETER))
+    status = jnp.where(is_valid, status, int(Status.INVALID_PARAMETER))
     position, energy = invalidate(is_fatal(status), (found.position.astype(int), energy))
     trace = found.trace and replace(found.trace, position=found.trace.position.astype(int))
     result = replace(found, position=position, energy=energy, status=status, trace=trace)
     return first_of(result) if num_runs is None else result
+
+
+def _loses_fractions(hamiltonian: Hamiltonian, energies: Array) -> Array:
+    """Whether rounding hides the weights' fractions, and is large enough to reorder the better runs."""
+    lowest = jnp.min(energies)
+    noise = sweeps.energy_noise(hamiltonian, lowest)
+    return (noise > MAX_NOISE) & (noise > MAX_NOISE * (jnp.median(energies) - lowest))
 
 
 class _Search(NamedTuple):

@@ -23,7 +23,6 @@ from jmc.ising.model import Model, hamiltonian_of
 from jmc.ising.temperatures import sampling_betas
 from jmc.particles.feynman_kac import FeynmanKac, Population, run
 from jmc.particles.islands import Islands
-from jmc.streaming.means import rounding
 
 # Energies take about as long as a sweep's look-ups, so a stage has more than one sweep.
 SWEEPS_PER_STAGE = 2
@@ -101,7 +100,7 @@ def _sample(
     is_valid = (fixed_beta >= 0) & (fixed_beta < jnp.inf) & jnp.all(jnp.isfinite(fixed.magnitudes))
     status = flag(~is_valid, Status.INVALID_PARAMETER)
     if fixed.bits is None:
-        noise = jnp.hypot(jnp.linalg.norm(sweeps.uncertainty(fixed)), rounding(last.shared.reference))
+        noise = sweeps.energy_noise(fixed, last.shared.reference)
         status |= flag(fixed_beta * noise > MAX_ROUNDING, Status.INACCURATE)
 
     log_weights = last.log_weights

@@ -10,6 +10,7 @@ from jmc import backend
 from jmc.core.trees import is_float, matmul
 from jmc.distributions import noise
 from jmc.ising.hamiltonian import Hamiltonian
+from jmc.streaming.means import rounding
 
 # The chance of a flip that costs nothing. Were it 1, as in Metropolis's own rule, a spin in a zero field
 # would flip at every sweep, and the chain could cycle among a few states for ever. The heat-bath rule
@@ -69,3 +70,8 @@ def sum_over_spins(hamiltonian: Hamiltonian, values: Array) -> Array:
     return jnp.matmul(is_spin.astype(jnp.int32), values.astype(jnp.int32)).astype(
         hamiltonian.magnitudes.dtype
     )
+
+
+def energy_noise(hamiltonian: Hamiltonian, energy: Array) -> Array:
+    """About how much rounding there is in an `energy` of a model whose weights are not whole numbers."""
+    return jnp.hypot(jnp.linalg.norm(uncertainty(hamiltonian)), rounding(energy))

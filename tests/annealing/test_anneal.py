@@ -224,3 +224,13 @@ def test_the_best_run_is_in_doubt_if_a_rounded_energy_ties_with_it():
     status = jnp.array([0, int(Status.INACCURATE)])
     assert jmc.Optimum(jnp.arange(2), jnp.ones(2), jnp.ones(2), status).best().status == Status.INACCURATE
     assert jmc.Optimum(jnp.arange(2), jnp.arange(2.0), jnp.ones(2), status).best().status == 0
+
+
+def test_an_integer_energy_that_a_float_cannot_hold_is_flagged(key):
+    def search(offset):
+        return jmc.anneal(
+            key, lambda bits: offset + jnp.sum(bits), moves.flip_bit(), jnp.ones(4, int), num_steps=200
+        )
+
+    found = jax.vmap(search)(jnp.array([10**7, 10**9]))
+    assert found.energy[0] == 10**7 and found.status[0] == 0 and found.status[1] & Status.INACCURATE

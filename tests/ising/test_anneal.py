@@ -127,3 +127,16 @@ def test_a_large_torus_needs_memory_only_for_its_spins(key):
 def test_a_model_with_nothing_to_gain_is_no_fault(key):
     runs = jmc.check(ising.anneal(key, ising.Model([[2.5]]), num_sweeps=2))
     assert jnp.all(runs.energy == 2.5)
+
+
+@pytest.mark.slow
+def test_fractions_that_are_lost_beside_a_penalty_are_flagged(key):
+    random = np.random.default_rng(0)
+    sizes, values = random.integers(100, 900, 16), random.uniform(1, 10, 16)
+    penalty = np.outer(sizes, sizes) - 2 * sizes[::2].sum() * np.diag(sizes)
+
+    def status(matrix):
+        return jmc.ising.anneal(key, jmc.ising.from_qubo(matrix), num_sweeps=200).best().status
+
+    assert status(10 * penalty - np.diag(values)) == jmc.Status.INACCURATE
+    assert status(1e-3 * penalty - np.diag(values)) == 0
