@@ -130,7 +130,7 @@ MESSAGES: dict[Status, tuple[str, str]] = {
         "Use about as many times more particles as the chains' noise_variance says.",
     ),
     Status.MISSED_MODE: (
-        "The density has another mode, whose mass the result leaves out.",
+        "The density has another mode, or the far arm of a bent ridge, whose mass the result leaves out.",
         "Use smc or parallel_tempering. If the modes mirror each other, as a mixture's labels do, keep one "
         "by a constraint such as supports.ordered.",
     ),

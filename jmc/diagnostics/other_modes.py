@@ -27,19 +27,22 @@ MIN_MASS = 0.003
 SHORTFALL = 30
 
 # The first shell is the peak itself, from which no climber starts.
-SHELLS = np.array([0, *4 * 1.5 ** np.arange(6)])
-NUM_RAYS = 64
+SHELLS = np.array([0, *4 * 1.7 ** np.arange(9)])
+# Rays go both ways along each coordinate, and along so many random directions.
+NUM_DIRECTIONS = 32
 # A ray stops once the log-density has fallen by this much, since far out a model may overflow or take long.
 MAX_DROP = 100.0
 # The moves that a climber tries along a coordinate. The first pair also measures the curvature.
 MOVES = np.array([0.125, -0.125, 0.5, -0.5, 2.0, -2.0])
+# Far out it also tries these shares of its distance from the known mode.
+STRIDES = np.array([0.1, -0.1])
 NUM_SWEEPS, MIN_ROUNDS = 3, 8
 # A valley is looked for at these shares of the way to a climber, and must lie this far below it.
 WAYPOINTS, MIN_DEPTH = np.array([1 / 3, 2 / 3]), 1.0
 # Where the density is flat or convex, a mode is taken to be so many times as wide as the known one.
 MAX_WIDTH = 3.0
 
-# Gives the log-density at standardised points with axes (..., coordinate).
+# Gives the log-density at standardised points with axes (..., coordinate), or NaN where it is invalid.
 Heights = Callable[[Array], Array]
 
 
@@ -63,6 +66,14 @@ class Modes(NamedTuple):
         return jnp.minimum(self.masses, 1) > jnp.maximum(MIN_MASS, SHORTFALL * shares)
 
 
+class _Rays(NamedTuple):
+    """For each ray: the height at its end, the greatest height on its way, and whether it goes on."""
+
+    heights: Array
+    highest: Array
+    is_going: Array
+
+
 class _Climbers(NamedTuple):
     """For each climber: its place and height, the curvatures there, and the lowest height on its way back."""
 
@@ -81,7 +92,7 @@ def search(logdensity: Callable[[Array], Array], peak: Array, factor: Array) -> 
 
     def heights_at(points: Array) -> Array:
         heights = vmap_in_batches(logdensity)(positions_of(points)).astype(peak.dtype)
-        return jnp.where(jnp.isfinite(heights), heights, -jnp.inf).reshape(points.shape[:-1])
+        return jnp.where(heights < jnp.inf, heights, jnp.nan).reshape(points.shape[:-1])
 
     points, heights = _best_on_each_shell(heights_at, dimension, peak.dtype)
     first = _Climbers(points[1:], heights[1:], jnp.ones_like(points[1:]), heights[1:])
@@ -108,37 +119,45 @@ def covariance_factor(columns: Array, shares: Array) -> Array:
 
 def _best_on_each_shell(heights_at: Heights, dimension: int, dtype: Any) -> tuple[Array, Array]:
     """On each shell, the highest end of a ray, and its height. Rays that have begun to rise come first."""
-    directions = np.random.default_rng(0).normal(size=(NUM_RAYS // 2 if dimension > 1 else 1, dimension))
-    directions /= np.linalg.norm(directions, axis=1, keepdims=True)
+    directions = np.random.default_rng(0).normal(size=(NUM_DIRECTIONS * (dimension > 1), dimension))
+    directions = np.vstack(
+        [np.eye(dimension), directions / np.linalg.norm(directions, axis=1, keepdims=True)]
+    )
     directions = np.concatenate([directions, -directions]).astype(dtype)
 
-    def to_shell(rays: tuple[Array, Array], radius: Array) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-        before, highest = rays
-        is_going = before >= highest - MAX_DROP
+    def to_shell(rays: _Rays, radius: Array) -> tuple[_Rays, tuple[Array, Array]]:
+        before, highest, is_going = rays
         points = jnp.where(is_going[:, None], radius * directions, 0)
-        heights = jnp.where(is_going, heights_at(points), -jnp.inf)
+        heights = jnp.where(is_going, heights_at(points), jnp.nan)
+        # A ray goes on through a gap in the support, since more of the support may lie beyond.
+        is_going = (heights > highest - MAX_DROP) | (heights == -jnp.inf)
+        heights = jnp.fmax(heights, -jnp.inf)
         is_rising = heights > before
         best = jnp.argmax(jnp.where(is_rising | ~jnp.any(is_rising), heights, -jnp.inf))
-        return (heights, jnp.maximum(highest, heights)), (points[best], heights[best])
+        return _Rays(heights, jnp.maximum(highest, heights), is_going), (points[best], heights[best])
 
     unknown = jnp.full(len(directions), -jnp.inf, dtype)
-    _, (points, heights) = loops.scan(to_shell, (unknown, unknown), SHELLS.astype(dtype))
+    first = _Rays(unknown, unknown, jnp.ones(len(directions), bool))
+    _, (points, heights) = loops.scan(to_shell, first, SHELLS.astype(dtype))
     return points, heights
 
 
 def _climbed(heights_at: Heights, climbers: _Climbers, axis: Array) -> _Climbers:
     """Each climber takes its best move along a unit vector, unless none leads higher."""
-    moves, points = MOVES.astype(axis.dtype), climbers.points[:, None]
-    neighbours = points + moves[None, :, None] * axis[None, None]
+    points = climbers.points[:, None]
+    strides = jnp.linalg.norm(points, axis=2) * STRIDES.astype(axis.dtype)[None]
+    moves = jnp.concatenate([jnp.tile(MOVES.astype(axis.dtype), (len(points), 1)), strides], axis=1)
+    neighbours = points + moves[..., None] * axis[None, None]
     waypoints = points * WAYPOINTS.astype(axis.dtype)[None, :, None]
-    heights = heights_at(jnp.concatenate([neighbours, waypoints], axis=1))
-    beside, on_the_way = jnp.split(heights, [len(moves)], axis=1)
+    heights = jnp.fmax(heights_at(jnp.concatenate([neighbours, waypoints], axis=1)), -jnp.inf)
+    beside, on_the_way = jnp.split(heights, [moves.shape[1]], axis=1)
 
-    curvature = (2 * climbers.heights - beside[:, 0] - beside[:, 1]) / moves[0] ** 2
+    curvature = (2 * climbers.heights - beside[:, 0] - beside[:, 1]) / float(MOVES[0]) ** 2
     # Beside the edge of the support, the curvature is unknown and is taken to be the known mode's.
     curvature = jnp.where(jnp.isfinite(curvature), jnp.maximum(curvature, MAX_WIDTH**-2), 1)
     highest = jnp.max(beside, axis=1)
-    move = jnp.where(highest > climbers.heights, jnp.asarray(moves)[jnp.argmax(beside, axis=1)], 0)
+    best = jnp.take_along_axis(moves, jnp.argmax(beside, axis=1, keepdims=True), axis=1)[:, 0]
+    move = jnp.where(highest > climbers.heights, best, 0)
     return _Climbers(
         climbers.points + move[:, None] * axis[None],
         jnp.maximum(highest, climbers.heights),

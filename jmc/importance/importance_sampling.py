@@ -1,5 +1,6 @@
 """Importance sampling: draw from a proposal q, and weight by w = p / q."""
 
+import functools
 from collections.abc import Callable
 
 import jax
@@ -93,8 +94,8 @@ def importance_expectation(
         proposal: q, which must cover p; for the plain estimate, only where h is not zero.
         num_samples: How many draws.
         self_normalize: Whether to divide by the sum of the weights. Pass False for a rare event.
-        check_tails: Whether to look for heavy tails, for an estimate that rests on a few draws, and, if
-            `self_normalize`, for a mode that the proposal misses.
+        check_tails: Whether to look for heavy tails, for an estimate that rests on a few draws, and for a
+            mode that the proposal misses.
 
     >>> import jax, jmc
     >>> from jmc.distributions import Exponential, Normal
@@ -136,8 +137,9 @@ def importance_expectation(
     summary, bias = stream(block, blocks.count)
     value, stderr, deviation, status = summary.outcome(num_samples, MAX_SHAPE)
     status |= inaccuracy(None if bias is None else bias.mean, value, stderr)
-    if self_normalize and check_tails:
-        status |= missed_mode(logdensity_fn, proposal, num_samples)
+    if check_tails:
+        integrand = logdensity_fn if self_normalize else functools.partial(_log_integrand, fn, logdensity_fn)
+        status |= missed_mode(integrand, proposal, num_samples)
     if jumps.moving_values:
         value += _differences(key, jumps, fn, logdensity_fn, proposal, blocks, summary)
     value = jumps.guarded(value, "logdensity_fn or fn")
@@ -150,6 +152,13 @@ def importance_expectation(
         status=adapter.status_of(proposal),
         diagnosis=status,
     )
+
+
+def _log_integrand(
+    fn: Callable[[PyTree], PyTree], logdensity_fn: Callable[[PyTree], Array], x: PyTree
+) -> Array:
+    """log |h| p, which is what the proposal of a plain estimate must cover."""
+    return jnp.log(jnp.sum(abs(ravel(fn(x))[0]))) + logdensity_fn(x)
 
 
 def _differences(

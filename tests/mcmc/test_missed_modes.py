@@ -110,3 +110,25 @@ def test_laplaces_proposal_flags_a_second_peak():
     fits = jax.vmap(lambda share: jmc.laplace_proposal(two_modes(share), jnp.ones(2)))(jnp.array([0.3, 1e-5]))
     assert fits.status.tolist() == [Status.MISSED_MODE, 0]
     np.testing.assert_allclose(fits.loc, 0, atol=1e-3)
+
+
+@pytest.mark.slow
+def test_a_heavy_tail_is_followed_to_a_distant_mode(key):
+    data = jnp.array([-1.0, 0, 1, 59, 60, 60.5, 61])
+    kernel = mcmc.hmc(lambda x: jnp.sum(stats.cauchy.logpdf(data, x)))
+    assert mcmc.sample(key, kernel, 0.0, num_samples=1000).status & Status.MISSED_MODE
+
+
+@pytest.mark.slow
+def test_a_rare_events_second_region_is_found_beyond_a_gap(key):
+    def chance(other_level):
+        return jmc.importance_expectation(
+            key,
+            lambda x: (x[0] > 4) | (x[1] > other_level),
+            lambda x: jnp.sum(stats.norm.logpdf(x)),
+            d.Normal(jnp.array([4.0, 0.0]), 1.0),
+            num_samples=10_000,
+            self_normalize=False,
+        )
+
+    assert jax.vmap(chance)(jnp.array([4.2, 7.0])).status.tolist() == [Status.MISSED_MODE, 0]
