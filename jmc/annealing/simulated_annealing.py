@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -110,7 +111,7 @@ def anneal(
     is_invalid = is_fatal(found.status)
     status = found.status | flag(~is_invalid & ~jnp.isfinite(lowest), Status.NOT_FINITE)
     if jnp.issubdtype(jax.eval_shape(lambda: jnp.asarray(energy_fn(position))).dtype, jnp.integer):
-        is_rounded = abs(lowest) >= 2 / float(jnp.finfo(lowest.dtype).eps)
+        is_rounded = abs(lowest) >= 2 / float(np.finfo(lowest.dtype).eps)
         status |= flag(~is_invalid & is_rounded, Status.INACCURATE)
     result = replace(
         found,

@@ -75,15 +75,15 @@ def central_differences(
     def descend(carry: tuple[Array, Slopes, Array]) -> tuple[Array, Slopes, Array]:
         number, old, is_open = carry
         new, is_unsettled = from_ladder(number)
-        merged = (jnp.where(is_open, x, y) for x, y in zip(new[:3], old[:3], strict=True))
-        return number + 1, Slopes(*merged, new.counts, new.statuses), is_open & is_unsettled
+        value, stderr, is_doubtful = (jnp.where(is_open, x, y) for x, y in zip(new[:3], old[:3], strict=True))
+        return number + 1, Slopes(value, stderr, is_doubtful, *new[3:]), is_open & is_unsettled
 
     def goes_on(carry: tuple[Array, Slopes, Array]) -> Array:
         return (carry[0] < MAX_LADDERS) & jnp.any(carry[2])
 
     from_ladder, zero = jax.jit(from_ladder), jnp.zeros((), jnp.int32)  # traced once
     blank, unknown = jax.tree.map(jnp.ones_like, jax.eval_shape(from_ladder, zero))
-    found = loops.while_loop(goes_on, descend, (zero, blank, unknown), turns=1)[1]
+    found: Slopes = loops.while_loop(goes_on, descend, (zero, blank, unknown), turns=1)[1]
     return found._replace(is_doubtful=jnp.any(found.is_doubtful))
 
 

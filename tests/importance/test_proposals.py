@@ -80,7 +80,9 @@ def test_laplace_finds_hard_peaks_and_flags_what_is_none():
             mode, deviations = np.array(outcome)
             # A normal at the peak of Rosenbrock's ridge leaves out its other arm, and so a third of E[y].
             status = Status.MISSED_MODE if start == [-1.2, 1] else 0
-            assert proposal.status == status and np.all(np.abs(proposal.loc - mode) < 1e-3 * deviations), index
+            assert proposal.status == status and np.all(np.abs(proposal.loc - mode) < 1e-3 * deviations), (
+                index
+            )
             np.testing.assert_allclose(np.sqrt(np.diag(proposal.scale_matrix)), deviations, rtol=2e-3)
 
 
