@@ -1,6 +1,7 @@
 """Problems with exact answers, made from a seed, on which jmc's wrong answers show themselves."""
 
 from benchmarks.generated import (
+    applications,
     densities,
     derivatives,
     integrals,
@@ -25,6 +26,7 @@ GENERATORS: dict[str, Generator] = {
         spins,
         state_spaces,
         derivatives,
+        applications,
     )
     for generator in module.GENERATORS
 }
