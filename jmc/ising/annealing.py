@@ -29,7 +29,7 @@ from jmc.schedules import Schedule
 MIN_DESCENT, DESCENT_SHARE = 100, 0.1
 # A batch of runs has at least so many, to fill the vector registers; and more while its spins fit the cache.
 MIN_BATCH = 64
-# An energy's rounding may reach this share of 1, or of the differences between runs, before it is flagged.
+# An energy's rounding is flagged only beyond this. Less would keep the first decimal of a fractional weight.
 MAX_NOISE = 0.1
 
 
@@ -108,7 +108,7 @@ def _anneal(
         energy = straight_through(energy, hamiltonian.energies(hamiltonian.placed(found.position))[0])
     status = found.status
     if fixed.bits is None:
-        status |= flag(_loses_fractions(fixed, found.energy), Status.INACCURATE)
+        status |= flag(_loses_fractions(fixed, found), Status.INACCURATE)
     is_valid = jnp.all(temperatures >= 0) & jnp.all(jnp.isfinite(fixed.magnitudes))
     status = jnp.where(is_valid, status, int(Status.INVALID_PARAMETER))
     position, energy = invalidate(is_fatal(status), (found.position.astype(int), energy))
@@ -117,11 +117,15 @@ def _anneal(
     return first_of(result) if num_runs is None else result
 
 
-def _loses_fractions(hamiltonian: Hamiltonian, energies: Array) -> Array:
-    """Whether rounding hides the weights' fractions, and is large enough to reorder the better runs."""
-    lowest = jnp.min(energies)
+def _loses_fractions(hamiltonian: Hamiltonian, found: Optimum) -> Array:
+    """Whether rounding hides the weights' fractions, and so the lowest energy or the state that has it."""
+    best = jnp.argmin(found.energy)
+    lowest = found.energy[best]
     noise = sweeps.energy_noise(hamiltonian, lowest)
-    return (noise > MAX_NOISE) & (noise > MAX_NOISE * (jnp.median(energies) - lowest))
+    is_same = found.position == found.position[best][None]
+    is_another = jnp.any(is_same, axis=1) & ~jnp.all(is_same, axis=1)  # and no mirror image
+    has_rival = jnp.any(is_another & (found.energy <= lowest + noise))
+    return (noise > MAX_NOISE) & (has_rival | (noise > MAX_NOISE * abs(lowest)))
 
 
 class _Search(NamedTuple):
