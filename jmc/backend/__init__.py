@@ -36,6 +36,7 @@ from jmc.backend.indexing import (
     last_where,
     look_up,
     reversed_between,
+    row_at,
     running_count,
     written_at,
 )

@@ -12,6 +12,7 @@ from jax import Array
 from jmc.backend import loops
 from jmc.backend.fusion import rarely
 from jmc.backend.hardware import on_cpu
+from jmc.backend.indexing import row_at
 
 T = TypeVar("T")
 
@@ -28,7 +29,7 @@ def where_due(is_due: Array, fn: Callable[..., T], operand: T, *args: Any) -> T:
     if not (on_cpu() and is_large) or loops.tracks_variation():
         return rarely(is_due, lambda x: fn(x, *args), operand)
     one_run = jax.tree.map(lambda leaf: jnp.expand_dims(leaf, 0), (is_due, operand, args))
-    return cast(T, _row(_with_runs_as_rows(functools.partial(_update_due_rows, fn))(*one_run), 0))
+    return cast(T, row_at(_with_runs_as_rows(functools.partial(_update_due_rows, fn))(*one_run), 0))
 
 
 def map_where(fn: Callable[..., Array], is_needed: Array, *rows: Array) -> Array:
@@ -73,13 +74,9 @@ def _update_due_rows(fn: Callable[..., T], is_due: Array, operands: T, args: Any
 
     def update(turn: Array, operands: T) -> T:
         index = 0 if due is None else due[turn]
-        new = fn(_row(operands, index), *_row(args, index))
+        new = fn(row_at(operands, index), *row_at(args, index))
         write = functools.partial(jax.lax.dynamic_update_index_in_dim, index=index, axis=0)
         return cast(T, jax.tree.map(write, operands, new))
 
     with loops.usually(1):
         return loops.fori_loop(0, jnp.sum(is_due, dtype=jnp.int32), update, operands)
-
-
-def _row(tree: Any, index: Array | int) -> Any:
-    return jax.tree.map(lambda leaf: jax.lax.dynamic_index_in_dim(leaf, index, keepdims=False), tree)

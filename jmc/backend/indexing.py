@@ -22,6 +22,11 @@ def look_up(table: Array, index: Array) -> Array:
     return table.at[index].get(**IN_RANGE)
 
 
+def row_at(tree: Any, index: Array | int) -> Any:
+    """The same row of every leaf."""
+    return jax.tree.map(lambda leaf: jax.lax.dynamic_index_in_dim(leaf, index, keepdims=False), tree)
+
+
 def entries(vector: Array, places: Sequence[Array]) -> list[Array]:
     """A short vector's entries at some places. A TPU compares with every place instead of looking up."""
     if not on_tpu():

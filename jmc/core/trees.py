@@ -151,3 +151,8 @@ def largest_finite(x: Any) -> Any:
 def ravel(tree: PyTree) -> tuple[Array, Callable[[Array], PyTree]]:
     """Flatten a pytree of numbers to one float vector; also return the inverse."""
     return ravel_pytree(as_float(tree))
+
+
+def namespace(*arrays: Any) -> Any:
+    """`numpy` if all of these are its arrays, so that they stay known and keep 64 bits; else `jax.numpy`."""
+    return np if all(isinstance(array, np.ndarray) for array in arrays) else jnp

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jmc.particles import jackknife
 from jmc.streaming.means import rounding
 from jmc.streaming.moments import nonzero
 
@@ -73,7 +74,7 @@ def batch_means(table: Array, weights: Array) -> Means:
     variance = jnp.maximum(squares - correction**2, 0)
     # The jackknife: by so much the mean would move without each batch.
     changes = sums / jnp.maximum(1 - shares, 1 / weights.size)
-    stderr = jnp.sqrt(jnp.sum(changes**2, axis=1) * (1 - 1 / count))
+    stderr = jackknife.standard_error(changes)
     between = jnp.sum(sums**2 / nonzero(shares), axis=1)
     kinship = jnp.max(jnp.where(variance > (rounding(value) / unit) ** 2, between / variance, 0))
     return Means(value, unit * stderr, unit * jnp.sqrt(variance), kinship)

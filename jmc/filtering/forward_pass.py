@@ -114,7 +114,9 @@ def filter_model(dynamics: Dynamics, keep: Callable[[PyTree], PyTree] | None) ->
         particles, weights = population.particles, weights_of(population)
         means = errors.batch_means(outputs_of(keep, particles.states), weights)
         if keep is not None:  # whether the errors hold depends on the whole state
-            means = means._replace(kinship=errors.batch_means(as_rows(particles.states), weights).kinship)
+            means = means._replace(
+                kinship=errors.batch_means(particle_table(particles.states), weights).kinship
+            )
         num_ancestors = 1 / (population.shared.genealogy.of_recent_times + 1 / len(weights))
         return Record(means, _ess(population), population.log_increment, num_ancestors)
 
@@ -158,10 +160,12 @@ def _log_weights_of(population: Population) -> Array:
 
 def outputs_of(keep: Callable[[PyTree], PyTree] | None, states: PyTree) -> Array:
     """`keep` of each state, as a table with the axes (output, particle)."""
-    return as_rows(states if keep is None else jax.vmap(backend.avoid_small_matmul_bug(keep), -1, -1)(states))
+    return particle_table(
+        states if keep is None else jax.vmap(backend.avoid_small_matmul_bug(keep), -1, -1)(states)
+    )
 
 
-def as_rows(tree: PyTree) -> Array:
+def particle_table(tree: PyTree) -> Array:
     """Leaves whose last axis is that of the particles, as one table of floats."""
     return jnp.concatenate(
         [leaf.reshape(-1, leaf.shape[-1]).astype(float) for leaf in jax.tree.leaves(as_float(tree))]

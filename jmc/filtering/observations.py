@@ -7,9 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jmc import backend
 from jmc.core.arguments import concrete
 from jmc.core.positions import is_numbers
-from jmc.core.trees import PyTree, any_leaf, have_one_structure, invalidate, is_float
+from jmc.core.trees import PyTree, any_leaf, have_one_structure, invalidate, is_float, namespace
 from jmc.distributions import MultivariateNormal, Normal, adapter
 from jmc.distributions.simulator import Simulator
 from jmc.filtering.laws import Law
@@ -38,7 +39,7 @@ class Observations(NamedTuple):
             )
         if not any(map(_may_have_gaps, jax.tree.leaves(series))):
             return Observations(series, None)
-        is_missing = jax.tree.map(lambda leaf: _library_of(leaf).isnan(leaf), series)
+        is_missing = jax.tree.map(lambda leaf: namespace(leaf).isnan(leaf), series)
         return Observations(jax.tree.map(_filled, series, is_missing), is_missing)
 
     @property
@@ -48,11 +49,11 @@ class Observations(NamedTuple):
 
     def at(self, t: Array) -> PyTree:
         """The `values` at one time."""
-        return _row(self.values, t)
+        return backend.row_at(self.values, t)
 
     def has_gap_at(self, t: Array) -> Array:
         """Whether any entry is missing at that time."""
-        return any_leaf(lambda is_missing: is_missing, _row(self.is_missing, t))
+        return any_leaf(lambda is_missing: is_missing, backend.row_at(self.is_missing, t))
 
     def has_any(self, first: int) -> Array:
         """Whether anything was observed, from the time `first` on."""
@@ -94,23 +95,15 @@ def _as_series(leaf: Any) -> Any:
     return narrowed
 
 
-def _library_of(array: Any) -> Any:
-    return np if isinstance(array, np.ndarray) else jnp
-
-
 def _may_have_gaps(series: Any) -> bool:
     return is_float(series) and (not isinstance(series, np.ndarray) or bool(np.isnan(series).any()))
 
 
 def _filled(series: Any, is_missing: Any) -> Any:
     """Gaps take the first value that was observed there, at which a density has a finite derivative."""
-    xp = _library_of(series)
+    xp = namespace(series)
     first = xp.take_along_axis(series, xp.argmin(is_missing, axis=0, keepdims=True), axis=0)
     return xp.where(is_missing, xp.where(xp.isnan(first), xp.ones_like(first), first), series)
-
-
-def _row(series: PyTree, t: Array) -> PyTree:
-    return jax.tree.map(lambda leaf: jax.lax.dynamic_index_in_dim(leaf, t, keepdims=False), series)
 
 
 def _log_density(part: Any, series: PyTree, is_missing: PyTree, t: Array) -> Array:
@@ -122,17 +115,17 @@ def _log_density(part: Any, series: PyTree, is_missing: PyTree, t: Array) -> Arr
             else "an array. Give an object with a log_prob method"
         )
         raise TypeError(f"observation_fn must give distributions with a density; got {given}")
-    y = _row(series, t)
+    y = backend.row_at(series, t)
     _check_shape(part, y)
     terms = adapter.log_prob(part, y)
     if is_missing is None:
         return jnp.sum(terms)
     if isinstance(part, MultivariateNormal) and y.ndim == 1:
-        return _of_marginal(part, y, _row(is_missing, t))
+        return _of_marginal(part, y, backend.row_at(is_missing, t))
 
     # Each term is the density of an event: one entry, or several whose density does not split.
     masks = jax.tree.leaves(is_missing)
-    xp, rank = _library_of(masks[0]), terms.ndim if isinstance(y, Array) else 0
+    xp, rank = namespace(masks[0]), terms.ndim if isinstance(y, Array) else 0
     events = xp.concatenate([mask.reshape(*mask.shape[: rank + 1], -1) for mask in masks], axis=-1)
     is_absent, is_partial = events.all(axis=-1), events.any(axis=-1) & ~events.all(axis=-1)
     if xp is np and is_partial.any():
@@ -140,7 +133,9 @@ def _log_density(part: Any, series: PyTree, is_missing: PyTree, t: Array) -> Arr
             f"the observation at t={np.argwhere(is_partial)[0, 0]} is missing in part, and jmc cannot find "
             f"the marginal of a {type(part).__name__}. Use jmc's MultivariateNormal, or independent parts"
         )
-    return jnp.sum(invalidate(_row(is_partial, t), jnp.where(_row(is_absent, t), 0, terms)))
+    return jnp.sum(
+        invalidate(backend.row_at(is_partial, t), jnp.where(backend.row_at(is_absent, t), 0, terms))
+    )
 
 
 def _check_shape(part: Any, y: PyTree) -> None:

@@ -10,7 +10,7 @@ from jax.lax import stop_gradient
 from jmc.core.status import Status, flag, is_fatal
 from jmc.core.trees import PyTree, invalidate, matmul, pytree
 from jmc.filtering import errors
-from jmc.filtering.forward_pass import as_rows
+from jmc.filtering.forward_pass import particle_table
 from jmc.filtering.results import MESSAGES, Filtered, FilterSample
 from jmc.importance.weighted_sample import WeightedSample
 from jmc.streaming.moments import nonzero
@@ -43,7 +43,7 @@ class Paths(FilterSample):
     def _correlated_stderr(self, terms: Array, independent: Array) -> Array:
         """A function has the common error of a usual time, or more if it is correlated with a bad time."""
         worst, times = jax.lax.top_k(self._common_error, min(NUM_WORST_TIMES, len(self._common_error)))
-        states = jax.vmap(as_rows)(
+        states = jax.vmap(particle_table)(
             jax.tree.map(lambda leaf: jnp.moveaxis(leaf[:, times], 0, -1), self.samples)
         )
         correlations = matmul(_unit_rows(states), _unit_rows(stop_gradient(terms)).T.astype(states.dtype))
@@ -84,7 +84,7 @@ def _inflation(states: PyTree, places: Array, sharing: Array, num_particles: int
     count = errors.num_batches(num_particles)
 
     def excess_variance(states: PyTree, places: Array) -> Array:
-        rows = _unit_rows(as_rows(states))
+        rows = _unit_rows(particle_table(states))
         sums = jax.ops.segment_sum(rows.T, places // -(-num_particles // count), count)
         return jnp.sum(sums**2, axis=0) * count / (count - 1) - jnp.sum(rows**2, axis=1)
 

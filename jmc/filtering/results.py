@@ -16,7 +16,7 @@ from jmc.core.status import Status, explain, flag, is_fatal
 from jmc.core.trees import PyTree, as_float, first_of, invalidate, pytree, replace
 from jmc.filtering import errors
 from jmc.filtering.dynamics import Dynamics
-from jmc.filtering.forward_pass import Pass, as_rows, outputs_of
+from jmc.filtering.forward_pass import Pass, outputs_of, particle_table
 from jmc.importance.weighted_sample import WeightedSample
 from jmc.streaming.means import rounding, shaped_like
 
@@ -175,7 +175,7 @@ def _is_rounded(run: Pass, dynamics: Dynamics) -> Array:
     float or two is that of a constant.
     """
     states, weights = stop_gradient((run.states, jax.nn.softmax(run.log_weights)))
-    rows = as_rows(states)
+    rows = particle_table(states)
     means = errors.batch_means(rows, weights)
     spacing = rounding(means.value)
     is_exempt = jnp.all(rows % 1 == 0, axis=1) & (spacing <= 1) | (means.deviation <= spacing)

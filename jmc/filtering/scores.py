@@ -29,7 +29,7 @@ from jmc.autodiff.rules import no_gradient
 from jmc.backend import last_where
 from jmc.core.trees import PyTree
 from jmc.filtering.dynamics import Dynamics
-from jmc.filtering.forward_pass import Particles, Shared, as_rows, outputs_of
+from jmc.filtering.forward_pass import Particles, Shared, outputs_of, particle_table
 from jmc.particles.feynman_kac import FeynmanKac, Population
 from jmc.streaming.moments import nonzero
 
@@ -66,7 +66,7 @@ def with_scores(plain: FeynmanKac, dynamics: Dynamics, keep: Callable[[PyTree], 
         particles = particles._replace(states=states, scores=scores)
         if dynamics.has_density:
             return particles, increments, shared
-        lagged = _Lagged(stop_gradient(as_rows(states)), jnp.zeros(count))
+        lagged = _Lagged(stop_gradient(particle_table(states)), jnp.zeros(count))
         return particles._replace(extra=lagged), increments, shared._replace(extra=jnp.ones(()))
 
     def propagate(key: Array, population: Population) -> tuple[Particles, Shared]:
@@ -114,7 +114,7 @@ def _from_two_parents(
 def _averaged_if_forgotten(population: Population) -> tuple[Array, _Lagged, Array]:
     """The scores; what the particles remember; and the correlation of their states with that."""
     scores, lagged, weights = population.particles.scores, population.particles.extra, population.weights
-    states = stop_gradient(as_rows(population.particles.states))
+    states = stop_gradient(particle_table(population.particles.states))
     memory = jnp.maximum(_correlation(lagged.states, states, weights), MEMORY_DECAY * population.shared.extra)
     is_forgotten = memory < jnp.minimum(FORGOTTEN * jnp.linalg.norm(weights), 0.25)
     averaged = scores - lagged.scores + jnp.sum(weights * lagged.scores)
@@ -145,7 +145,7 @@ def _refusing_jumps(
         previous, t, key = draw[0], draw[1], jax.random.wrap_key_data(draw[2], impl="threefry2x32")
         new, _ = dynamics.start(key, jnp.zeros(1, bool)) if is_first else dynamics.propose(key, previous, t)
         log_prior = dynamics.log_initial(new) if is_first else dynamics.log_transition(previous, new, t)
-        return as_rows(new), outputs_of(keep, new), log_prior, dynamics.log_observation(new, t)
+        return particle_table(new), outputs_of(keep, new), log_prior, dynamics.log_observation(new, t)
 
     one_state = jax.tree.map(lambda leaf: leaf[..., :1], states)
     jumps = Jumps.of(one_step, (one_state, jnp.int32(0), jnp.zeros(2, jnp.uint32)))

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jmc import backend
+from jmc.core.trees import namespace
 from jmc.ising import digits
 from jmc.ising.hamiltonian import DenseHamiltonian, Hamiltonian, SparseHamiltonian
 from jmc.ising.tiling import Graph, Tiling, tiled
@@ -69,7 +70,7 @@ def laid_out(terms: Terms, low: int, has_integers: bool) -> Hamiltonian:
     spins[places] = np.arange(size)
 
     def by_place(values: Any) -> Any:
-        return _namespace(values).where(spins[None] >= 0, values[:, spins], 0)
+        return namespace(values).where(spins[None] >= 0, values[:, spins], 0)
 
     # The square of a spin is 1, and the square of a bit is the bit.
     diagonal = _diagonal(couplings, graph)
@@ -102,12 +103,8 @@ def _tables(couplings: Any, tiling: Tiling, dtype: Any) -> dict[str, Any]:
     return {"neighbors": tuple(neighbors), "weights": tuple(weights), "bands": tiling.bands}
 
 
-def _is_known(weights: Any) -> bool:
+def _is_numpy(weights: Any) -> bool:
     return isinstance(weights, np.ndarray)
-
-
-def _namespace(*arrays: Any) -> Any:
-    return np if all(map(_is_known, arrays)) else jnp
 
 
 def _is_dense(num_entries: int, size: int) -> bool:
@@ -120,7 +117,7 @@ def _in_the_better_form(terms: Terms) -> Terms:
     matrix = terms.couplings
     if (
         terms.graph is not None
-        or not _is_known(matrix)
+        or not _is_numpy(matrix)
         or _is_dense(int(np.count_nonzero(matrix)), len(matrix))
     ):
         return terms
@@ -132,7 +129,7 @@ def _is_whole(weights: Any) -> bool:
     if jnp.issubdtype(weights.dtype, jnp.integer):
         return True
     # A float too large to have a fraction says nothing by lacking one.
-    return _is_known(weights) and bool(
+    return _is_numpy(weights) and bool(
         np.all((weights == np.round(weights)) & (abs(weights) * np.finfo(weights.dtype).eps <= 1))
     )
 
@@ -154,7 +151,7 @@ def _arithmetic(terms: Terms) -> Arithmetic:
 
 def _size_bounds(weights: Any) -> Any:
     """The size of each whole weight, as a float64. A traced one may be as large as its type allows."""
-    if _is_known(weights):
+    if _is_numpy(weights):
         return abs(weights.astype(np.float64))
     return np.full(weights.shape, float(np.iinfo(weights.dtype).max))
 
@@ -172,18 +169,18 @@ def _magnitudes(terms: Terms) -> Any:
 def _digits_of(weights: Any, arithmetic: Arithmetic) -> Any:
     """The weights with a first axis of digits. Known floats stay float64 until they have been added up."""
     if arithmetic.bits is None:
-        return weights.astype(np.float64 if _is_known(weights) else float)[None]
-    if _is_known(weights):
+        return weights.astype(np.float64 if _is_numpy(weights) else float)[None]
+    if _is_numpy(weights):
         weights = weights if weights.dtype == np.uint64 else weights.astype(np.int64)
     elif weights.dtype.itemsize < 4:
         weights = weights.astype(np.int32)
     parts = digits.split(weights, arithmetic.bits, arithmetic.num_digits)
-    return _namespace(weights).stack(parts).astype(np.int32)
+    return namespace(weights).stack(parts).astype(np.int32)
 
 
 def _sum_into(size: int, indices: Any, values: Any) -> Any:
     """For each row of `values`, the sum of the entries that have each index."""
-    if _is_known(values):
+    if _is_numpy(values):
         return np.stack([np.bincount(indices, row, size) for row in values]).astype(values.dtype)
     return jnp.zeros((len(values), size), values.dtype).at[:, indices].add(values)
 
@@ -197,7 +194,7 @@ def _diagonal(couplings: Any, graph: Graph | None) -> Any:
 
 def _blocks(couplings: Any, graph: Graph | None, arithmetic: Arithmetic) -> Any:
     """The symmetric matrix of a dense model, with the axes (block, digit, seat, place)."""
-    xp = _namespace(couplings)
+    xp = namespace(couplings)
     if graph is not None:
         flat = _sum_into(graph.size**2, graph.rows * graph.size + graph.columns, couplings)
         couplings = flat.reshape(-1, graph.size, graph.size)
@@ -206,7 +203,7 @@ def _blocks(couplings: Any, graph: Graph | None, arithmetic: Arithmetic) -> Any:
     if arithmetic.bits is None:
         matrix = matrix.astype(jnp.result_type(float))
     else:
-        matrix = matrix.astype(np.int8 if _is_known(matrix) and abs(matrix).max() < 128 else np.float32)
+        matrix = matrix.astype(np.int8 if _is_numpy(matrix) and abs(matrix).max() < 128 else np.float32)
     block_size = min(BLOCK_SIZE, size)
     spare = (0, -size % block_size)
     matrix = xp.pad(matrix, ((0, 0), spare, spare))

@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 
 from jmc.autodiff.rules import no_gradient
 from jmc.core.arguments import check_size, concrete
-from jmc.core.trees import assign, invalidate, pytree, replace, static
+from jmc.core.trees import assign, invalidate, namespace, pytree, replace, static
 from jmc.ising.hamiltonian import Hamiltonian
 from jmc.ising.layout import Terms, laid_out
 from jmc.ising.tiling import Graph
@@ -176,7 +176,7 @@ def _one_for_each(name: str, array: Any, count: int, item: str) -> Any:
         raise ValueError(
             f"{name} must be one number, or {count}: one for each {item}; got shape {array.shape}"
         )
-    return (np if isinstance(array, np.ndarray) else jnp).broadcast_to(array, (count,))
+    return namespace(array).broadcast_to(array, (count,))
 
 
 def _entries_of(matrix: Any) -> tuple[Any, Graph | None]:

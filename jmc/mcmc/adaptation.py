@@ -52,11 +52,10 @@ class Adaptation(NamedTuple):
 
 
 class StageEnds(NamedTuple):
-    """The steps at which the stages end."""
+    """The steps at which the first two stages end."""
 
     coordinates: int
     shaping: int
-    settling: int
 
 
 class Warmup(NamedTuple):
@@ -160,7 +159,7 @@ def _stage_ends(num_steps: int, dimension: int, is_fresh: bool) -> StageEnds:
     coordinates = round(COORDINATE_SHARE * num_windows) * WINDOW_STEPS
     if not is_fresh or coordinates < 3 * dimension:
         coordinates = 0
-    return StageEnds(coordinates, math.floor((1 - SETTLING_SHARE) * num_windows) * WINDOW_STEPS, num_steps)
+    return StageEnds(coordinates, math.floor((1 - SETTLING_SHARE) * num_windows) * WINDOW_STEPS)
 
 
 def _usual_step(dimension: int) -> float:

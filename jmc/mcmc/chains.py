@@ -233,3 +233,8 @@ class Chains(Result):
             df=errors.df,
         )
         return estimate, errors.flags
+
+
+def with_flags(chains: Chains, flags: Array) -> Chains:
+    """The chains with further flags. Each keeps its own, which reading `chains.status` would merge."""
+    return replace(chains, status=vars(chains)["status"] | flags)

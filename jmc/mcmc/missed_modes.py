@@ -10,11 +10,11 @@ from jax import Array
 from jax.scipy.linalg import solve_triangular
 
 from jmc.core.status import Status, flag
-from jmc.core.trees import first_of, is_float, matmul, replace
+from jmc.core.trees import first_of, is_float, matmul
 from jmc.diagnostics import other_modes
 from jmc.extend.coordinates import Coordinates
 from jmc.extend.kernel import Kernel, State
-from jmc.mcmc.chains import Chains
+from jmc.mcmc.chains import Chains, with_flags
 from jmc.mcmc.constrained import free_state, periods_of
 from jmc.mcmc.mixing import MANY_CHAINS
 from jmc.supports.circles import shortest
@@ -59,7 +59,7 @@ def with_mode_check(chains: Chains, kernel: Kernel) -> Chains:
     progress = matmul(found.points, standardised) / jnp.sum(found.points**2, axis=1, keepdims=True)
     visits = jnp.mean(progress > VISIT, axis=1, dtype=draws.dtype)
     is_missed = jnp.any(found.are_missed(visits))
-    return replace(chains, status=vars(chains)["status"] | flag(is_missed, Status.MISSED_MODE))
+    return with_flags(chains, flag(is_missed, Status.MISSED_MODE))
 
 
 def _free_draws(chains: Chains, kernel: Kernel, coordinates: Coordinates) -> tuple[Array, Array]:

@@ -3,7 +3,7 @@
 import functools
 import sys
 from collections.abc import Callable
-from typing import Any, Literal, NamedTuple, TypeVar
+from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,22 +11,20 @@ from jax import Array
 from jax.sharding import Mesh
 
 from jmc import backend
-from jmc.autodiff.log_density import differentiable_heights
-from jmc.autodiff.rules import detached, no_gradient, straight_through
+from jmc.autodiff.rules import detached, no_gradient
 from jmc.autodiff.thresholds import has_thresholds
-from jmc.backend import map_in_batches
 from jmc.core.arguments import check_callable, check_size
 from jmc.core.positions import as_position
-from jmc.core.status import Status, flag, is_fatal
-from jmc.core.trees import PyTree, first_of, invalidate, is_float, ravel, replace
+from jmc.core.status import Status, flag
+from jmc.core.trees import PyTree, first_of, is_float, ravel, replace
 from jmc.diagnostics.rounding_noise import exceed, noise_levels, tolerable_noise
-from jmc.execution.batching import fitting_batch_size
 from jmc.execution.compilation import sampler
 from jmc.execution.driver import drive
 from jmc.extend.kernel import Kernel, State
 from jmc.mcmc import estimate_noise, missed_modes, starts
-from jmc.mcmc.batch import COUNTED, ChainBatch, Counts, on_devices
-from jmc.mcmc.chains import Chains
+from jmc.mcmc.assembly import Kept, chains_of, check_num_steps, differentiable
+from jmc.mcmc.batch import ChainBatch, Counts, on_devices
+from jmc.mcmc.chains import Chains, with_flags
 from jmc.mcmc.constrained import MOVING_BOUND, circles_of
 from jmc.mcmc.flattening import Flattening
 from jmc.mcmc.hamiltonian_checks import with_energy_checks
@@ -34,16 +32,6 @@ from jmc.mcmc.interop import as_kernel, holds_whole_target
 from jmc.mcmc.spreading import MIN_WARMUP
 from jmc.mcmc.warmup import warm_up, warm_up_until_settled
 from jmc.supports.transform import Transform
-
-C = TypeVar("C", bound=Chains)
-
-
-class Kept(NamedTuple):
-    """What is kept of a draw, or of all draws."""
-
-    position: PyTree
-    logdensity: Array
-    statistics: dict[str, Array] | None = None
 
 
 @sampler
@@ -128,8 +116,8 @@ def sample(
             draw(batch, states, keep) if flattening is None else _flat(draw, flattening, batch, states, keep)
         )
         if is_auto:
-            status = vars(chains)["status"] | flag(~rounds.has_settled, Status.NOT_MIXED)
-            chains = replace(chains, status=status, _num_warmup=jnp.full(batch.size, rounds.num_steps))
+            chains = with_flags(chains, flag(~rounds.has_settled, Status.NOT_MIXED))
+            chains = replace(chains, _num_warmup=jnp.full(batch.size, rounds.num_steps))
         if ours.log_estimate is not None:
             return _with_noise_check(chains, batch)
         return _with_rounding_check(
@@ -165,14 +153,6 @@ def sample(
     position = first_of(chains.state.position)
     movers = Transform.of(ours.support, position).movers(position)
     return replace(chains, _logdensity=no_gradient(chains._logdensity, movers, MOVING_BOUND))
-
-
-def check_num_steps(num_warmup: int, num_samples: int, thin: int) -> int:
-    """Return how many steps a run takes in all, if they can be counted."""
-    num_steps = num_warmup + num_samples * thin
-    if num_steps >= 2**30:
-        raise ValueError(f"num_warmup + num_samples * thin must be below 2^30; got {num_steps}")
-    return num_steps
 
 
 def _flat(
@@ -242,38 +222,6 @@ def _record(batch: ChainBatch, keep: Callable[[PyTree], PyTree] | None, run: _Ru
     return run._replace(divergences=divergences), kept._replace(statistics=statistics)
 
 
-def chains_of(
-    batch: ChainBatch,
-    states: Any,
-    kept: Kept,
-    early: Counts,
-    counts: Counts,
-    num_steps: int,
-    is_invalid: Array,
-) -> Chains:
-    """The result on one device, from the `counts` of the `num_steps` after warm-up and the `early` ones."""
-    # Warm-up probes far afield, where a sound density may overflow, so that alone does not count.
-    early_status = early.status & ~int(Status.NAN_DENSITY | Status.DIVERGENT | Status.INACCURATE)
-    statuses = counts.status | jnp.where(early_status == int(Status.NOT_FINITE), 0, early_status)
-    if batch.kernel.support is not None:
-        # Among millions of steps, a few reach the last float before a bound by chance.
-        is_rare = counts.times(Status.INACCURATE) < min(4 + num_steps / 2000, num_steps / 2)
-        statuses &= ~flag(is_rare, Status.INACCURATE)
-    statuses = jnp.where(is_invalid, flag(is_invalid, Status.INVALID_START), statuses)
-
-    has_failed = is_fatal(statuses)
-    draws, heights = backend.rarely(jnp.any(has_failed), functools.partial(invalidate, has_failed), kept[:2])
-    acceptance_rate = counts.accepted / float(num_steps * _num_decisions(batch.template))
-    num_nan, num_divergent = (jnp.where(is_invalid, 0, counts.times(bit)) for bit in COUNTED[:2])
-    chains = Chains(draws, heights, acceptance_rate, num_nan, batch.unpack(states), statuses)
-    return replace(chains, num_divergent=num_divergent, statistics=kept.statistics)
-
-
-def _num_decisions(state: Any) -> int:
-    """How many proposals a step makes: one, or one for each block of a Gibbs sweep."""
-    return len(state.scale) if isinstance(state, State) and isinstance(state.scale, dict) else 1
-
-
 def _logdensity(state: Any) -> Array:
     """Another library's state may not hold one."""
     return jnp.asarray(getattr(state, "logdensity", jnp.nan))
@@ -285,35 +233,14 @@ def _with_rounding_check(chains: Chains, kernel: Kernel, earlier: PyTree, num_dr
         return chains
     levels = noise_levels(lambda x: kernel.start(x).logdensity, earlier, chains.state.position)
     is_rough = exceed(levels, tolerable_noise(num_draws, ravel(first_of(earlier))[0].size))
-    return replace(chains, status=vars(chains)["status"] | flag(is_rough, Status.INACCURATE))
+    return with_flags(chains, flag(is_rough, Status.INACCURATE))
 
 
 def _with_noise_check(chains: Chains, batch: ChainBatch) -> Chains:
     """The chains, with the noise of their estimates, and flagged if it is too large."""
     variance = estimate_noise.noise_variance(batch, chains.state)
-    status = vars(chains)["status"] | flag(variance > estimate_noise.MAX_VARIANCE, Status.TOO_NOISY)
-    return replace(chains, status=status, _noise_variance=variance)
-
-
-def differentiable(chains: C, evaluate: Callable[[PyTree], Array] | None, inputs: list[Array]) -> C:
-    """Give the stored log-densities their derivative at the fixed draws, which `expectation` needs."""
-    if not inputs:
-        return chains
-    stored = chains._logdensity
-    if evaluate is None:
-        anything = sum(jnp.sum(value) for value in inputs) + jnp.zeros_like(stored)
-        linked = straight_through(stored, anything.astype(stored.dtype))
-        return replace(chains, _logdensity=linked, _has_score=False)
-    positions = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), chains._samples)
-    size = fitting_batch_size(evaluate, first_of(positions))
-    fresh, movers = differentiable_heights(
-        "logdensity_fn",
-        evaluate,
-        positions,
-        evaluate=lambda fn: map_in_batches(jax.checkpoint(fn), positions, size),
-    )
-    linked = straight_through(stored, fresh.reshape(stored.shape).astype(stored.dtype))
-    return replace(chains, _logdensity=linked, _jump_movers=movers)
+    chains = with_flags(chains, flag(variance > estimate_noise.MAX_VARIANCE, Status.TOO_NOISY))
+    return replace(chains, _noise_variance=variance)
 
 
 def _progress_bar(num_steps: int) -> Callable[[Any, Any], None]:

@@ -13,9 +13,9 @@ from jmc.backend import loops
 from jmc.core.trees import PyTree
 from jmc.execution.driver import drive_in_turns
 from jmc.extend import State
+from jmc.mcmc.assembly import Kept, chains_of
 from jmc.mcmc.batch import ChainBatch, Counts
 from jmc.mcmc.chains import Chains
-from jmc.mcmc.sampling import Kept, chains_of
 from jmc.tempering.ladder import Ladder, Rungs
 from jmc.tempering.schedule import Schedule
 

@@ -20,7 +20,7 @@ from jmc.distributions import adapter
 from jmc.distributions.adapter import DistributionLike
 from jmc.execution.compilation import sampler
 from jmc.importance.evaluation import refuse_moving_support
-from jmc.mcmc import mixing, sampling
+from jmc.mcmc import assembly, mixing
 from jmc.mcmc.batch import on_devices
 from jmc.mcmc.chains import MESSAGES, Chains
 from jmc.particles import jackknife
@@ -151,7 +151,7 @@ def _parallel_tempering(
     num_moves: int | None,
     num_scouts: int,
 ) -> TemperedChains:
-    sampling.check_num_steps(num_warmup, num_samples, thin)
+    assembly.check_num_steps(num_warmup, num_samples, thin)
     mover = mover_for(Path.of(loglikelihood_fn, prior), given)
     path = mover.path
     if num_temperatures is None:
@@ -198,7 +198,7 @@ def _parallel_tempering(
         return _summarised(replace(chains, num_evaluations=cost), num_samples * thin, status)
 
     chains, inputs = detached(run)
-    chains = sampling.differentiable(chains, path.logdensity, inputs)
+    chains = assembly.differentiable(chains, path.logdensity, inputs)
     if not inputs:
         return chains
     # The log of a mean of likelihood ratios at fixed draws has every derivative of log Z.
