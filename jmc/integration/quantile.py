@@ -27,6 +27,9 @@ from jmc.integration.estimator import has_invalid_mark
 from jmc.streaming.blocks import Blocks, block_size, zeros_of
 from jmc.streaming.means import as_table
 
+# Atoms are looked for at so many levels on each side of a quantile.
+NUM_PROBES = 8
+
 _NOT_PATHWISE = (
     "a quantile is differentiated through its draws, and those of this dist have no derivative in its "
     "parameters, as a discrete distribution's or a mixture's have none. Use jmc.derivative"
@@ -95,13 +98,15 @@ def quantile(
 
     value, tail = invert(p), count * jnp.minimum(p, 1 - p)
     if may_be_differentiated():
-        reach = jnp.minimum(tail**0.7, tail) / count
+        reach = _short_of_atoms(invert, p, jnp.minimum(tail**0.7, tail) / count, count)
         low, high = invert(p - reach), invert(p + reach)
         surrogate, is_atom = _nearby_mean(table, value, low, high)
         if route.jumps.movers:
             # Where the share of draws below a value rises, the quantile falls by that over the density.
             rise = _share_below(route.jumps, value).differences(route.sample(key, blocks, draw_block))
-            surrogate -= rise.reshape(value.shape) * jnp.where(is_atom, 0, (high - low) / (2 * reach))
+            surrogate -= rise.reshape(value.shape) * jnp.where(
+                is_atom | (reach == 0), 0, (high - low) / (2 * reach)
+            )
         value = straight_through(value, first_order(surrogate))
         if route.method == "none":
             value = no_gradient(value, moving_inputs(lambda: draw_block(jnp.uint32(0))), _NOT_PATHWISE)
@@ -120,15 +125,28 @@ def quantile(
     )
 
 
+def _short_of_atoms(invert: Callable[[Array], Array], p: Array, reach: Array, count: int) -> Array:
+    """A `reach` in levels to both sides of `p`, cut where it would meet an atom, such as a loss's cap.
+
+    The draws in an atom have its derivative, which says nothing of the quantile's.
+    """
+    shares = np.arange(NUM_PROBES + 2, dtype=p.dtype)[:, None, None] / NUM_PROBES
+    above, below = (jax.vmap(invert)(p[None] + side * shares * reach[None]) for side in (1, -1))
+    is_flat = (above[1:] == above[:-1]) | (below[1:] == below[:-1])
+    is_flat &= (reach * count >= 3 * NUM_PROBES)[None]  # or else two probes may be one draw
+    return reach * jnp.min(jnp.where(is_flat, shares[:-1], 1), axis=0)
+
+
 def _share_below(jumps: Jumps, value: Array) -> Jumps:
     """The jumps of the event that each output is at most each row of `value`."""
     return jumps.of_related(lambda x: ravel(jumps.fn(x))[0][None] <= value, jumps.draw)
 
 
 def _nearby_mean(table: Array, value: Array, low: Array, high: Array) -> tuple[Array, Array]:
-    """The mean of each row between those bounds, or at `value` alone if that is an atom; also if it is."""
+    """Each row's mean strictly between those bounds, or at `value` if that is an atom; and whether it is."""
     rows = table[None]
-    is_near, is_tied = (rows >= low[..., None]) & (rows <= high[..., None]), rows == value[..., None]
+    is_near, is_tied = (rows > low[..., None]) & (rows < high[..., None]), rows == value[..., None]
+    is_near |= is_tied
     is_atom = jnp.sum(is_tied, axis=2, keepdims=True) > 2 + jnp.sum(is_near, axis=2, keepdims=True) // 8
     is_used = jnp.where(is_atom, is_tied, is_near)
     return jnp.mean(jnp.broadcast_to(rows, is_used.shape), axis=2, where=is_used), is_atom[..., 0]

@@ -83,3 +83,14 @@ def test_a_quantile_of_integers_that_floats_cannot_hold_is_flagged(key):
     median = jax.jit(lambda offset: jmc.quantile(key, lambda k: offset + k, coin, 0.5, num_samples=100))
     assert median(16_000_000).value == 16_000_001 and not median(16_000_000).status
     assert median(100_000_001).status == Status.INACCURATE
+
+
+@pytest.mark.slow
+def test_the_draws_at_a_nearby_cap_do_not_enter_the_derivative(key):
+    def level(cap):
+        return jmc.quantile(
+            key, lambda z: jnp.minimum(z, cap), jmc.distributions.Normal(), 0.99, num_samples=50_000
+        ).value
+
+    slopes = jax.vmap(jax.grad(level))(level(9.0) + jnp.array([0.03, -0.03]))
+    assert slopes.tolist() == pytest.approx([0, 1], abs=1e-5)
