@@ -27,8 +27,7 @@ def missed_mode(
 ) -> Array:
     """`MISSED_MODE` if a search finds a mode that so many draws may well miss, or else 0."""
     dimension = sum(leaf.size for leaf in jax.tree.leaves(adapter.draw_type(proposal)))
-    # Beyond a bounded proposal's support, the target's function may mean nothing.
-    if not (0 < dimension <= other_modes.MAX_DIMENSION and adapter.covers_everything(proposal)):
+    if not (0 < dimension <= other_modes.MAX_DIMENSION and adapter.has_open_tails(proposal)):
         return jnp.zeros((), jnp.int32)
     is_missed = detached(lambda: _is_any_missed(logdensity_fn, proposal, num_samples))[0]
     return flag(is_missed, Status.MISSED_MODE)
@@ -48,6 +47,12 @@ def _is_any_missed(
 
     peak = columns[:, jnp.argmax(log_weights + jax.vmap(log_proposal, 1)(columns))]
     factor = other_modes.covariance_factor(columns - peak[:, None], jax.nn.softmax(log_weights))
-    found = other_modes.search(lambda x: logdensity_fn(unravel(x)), peak, factor)
+
+    def log_target(x: Array) -> Array:
+        """Beyond the proposal's support the target's function may mean nothing, so it is not called there."""
+        is_inside = log_proposal(x) > -jnp.inf
+        return jnp.where(is_inside, logdensity_fn(unravel(jnp.where(is_inside, x, peak))), -jnp.inf)
+
+    found = other_modes.search(log_target, peak, factor)
     shares = jnp.exp(jax.vmap(log_proposal)(found.positions) + found.log_volumes)
     return jnp.any(found.are_missed(shares) & (shares < ENOUGH_DRAWS / num_samples))

@@ -15,6 +15,7 @@ from jmc.distributions.adapter.structure import has_path, hides_support, mixed
 from jmc.distributions.adapter.traits import (
     covers_everything,
     has_integers,
+    has_open_tails,
     is_discrete,
     is_reparameterized,
     may_collapse,
@@ -36,6 +37,7 @@ __all__ = [
     "has_density",
     "has_fine_tails",
     "has_integers",
+    "has_open_tails",
     "has_path",
     "hides_support",
     "is_discrete",

@@ -18,7 +18,10 @@ _UNBOUNDED = (
     "Cauchy",
     "Laplace",
     "Logistic",
+    "Gumbel",
 )
+# And those of these names have one on all positive numbers.
+_POSITIVE = ("LogNormal", "Gamma", "InverseGamma", "Weibull")
 
 
 def whole_leaves(dist: DistributionLike) -> list[bool]:
@@ -51,12 +54,21 @@ def has_integers(dist: DistributionLike) -> bool:
 
 def covers_everything(dist: DistributionLike) -> bool:
     """Whether every array of floats that has the shape of a draw is shown to be a possible draw."""
+    return _is_made_of(_UNBOUNDED, dist)
+
+
+def has_open_tails(dist: DistributionLike) -> bool:
+    """Whether each coordinate of a draw is shown to be free to take any value, or any positive one."""
+    return _is_made_of(_UNBOUNDED + _POSITIVE, dist)
+
+
+def _is_made_of(names: tuple[str, ...], dist: DistributionLike) -> bool:
     kind = kind_of(dist)
     if kind in JOINTS | REPEATED | {"jmc.Joint"}:
-        return all(map(covers_everything, parts_of(dist)))
+        return all(_is_made_of(names, part) for part in parts_of(dist))
     if kind == "jmc.Mixture":
-        return any(map(covers_everything, parts_of(dist)))
-    return not is_users_own(dist) and kind.partition(".")[2] in _UNBOUNDED
+        return any(_is_made_of(names, part) for part in parts_of(dist))
+    return not is_users_own(dist) and kind.partition(".")[2] in names
 
 
 def may_collapse(dist: DistributionLike) -> bool:
