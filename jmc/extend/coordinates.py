@@ -1,16 +1,15 @@
 """A position as one vector that is free of bounds."""
 
 import dataclasses
+import math
 from collections.abc import Callable
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jmc.core.trees import PyTree, ravel
 from jmc.supports.transform import Transform
-
-# The free coordinate of a position that has rounded onto a bound. In both precisions it maps back there.
-AT_BOUND = 40.0
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,7 +28,9 @@ class Coordinates:
     def free(self, position: PyTree) -> Array:
         """The free coordinates of a position."""
         x = ravel(self.transform.unconstrain(position))[0]
-        return jnp.where(jnp.isinf(x), AT_BOUND * jnp.sign(x), x)
+        # A position on a bound gets a finite coordinate that maps back there, even if that bound is 0.
+        at_bound = 1 - math.log(np.finfo(x.dtype).tiny)
+        return jnp.where(jnp.isinf(x), at_bound * jnp.sign(x), x)
 
     def natural(self, x: Array) -> PyTree:
         """The position that has these free coordinates."""

@@ -171,3 +171,16 @@ def test_a_prior_that_is_far_too_wide_is_right_and_a_rough_likelihood_is_flagged
 
     assert_near(evidence(0.0), np.log(np.sqrt(0.02 * np.pi) / 2e7), 0.3)
     assert evidence(1e7).status
+
+
+@pytest.mark.slow
+def test_draws_that_underflow_to_the_bound_of_a_vague_prior_keep_their_mass(key):
+    from numpyro import distributions as npd
+
+    shape, events, exposure = 0.001, 10, 30
+    sample = jmc.smc(
+        key, lambda t: events * jnp.log(t) - exposure * t, npd.Gamma(shape, shape), num_particles=2048
+    )
+    exact = special.gammaln(shape + events) - special.gammaln(shape) + shape * np.log(shape)
+    exact -= (shape + events) * np.log(shape + exposure)
+    assert abs(sample.log_evidence.value - exact) < 4 * sample.log_evidence.stderr < 1
