@@ -52,8 +52,7 @@ def chains_of(
     early_status = early.status & ~int(Status.NAN_DENSITY | Status.DIVERGENT | Status.INACCURATE)
     statuses = counts.status | jnp.where(early_status == int(Status.NOT_FINITE), 0, early_status)
     if batch.kernel.support is not None:
-        # Among millions of steps, a few reach the last float before a bound by chance.
-        is_rare = counts.times(Status.INACCURATE) < min(4 + num_steps / 2000, num_steps / 2)
+        is_rare = counts.times(Status.INACCURATE) < chance_saturations(num_steps)
         statuses &= ~flag(is_rare, Status.INACCURATE)
     statuses = jnp.where(is_invalid, flag(is_invalid, Status.INVALID_START), statuses)
 
@@ -63,6 +62,11 @@ def chains_of(
     num_nan, num_divergent = (jnp.where(is_invalid, 0, counts.times(bit)) for bit in COUNTED[:2])
     chains = Chains(draws, heights, acceptance_rate, num_nan, batch.unpack(states), statuses)
     return replace(chains, num_divergent=num_divergent, statistics=kept.statistics)
+
+
+def chance_saturations(num_steps: int) -> float:
+    """Of so many steps, fewer than this may reach the last float before a bound by chance, and do no harm."""
+    return min(4 + num_steps / 2000, num_steps / 2)
 
 
 def _num_decisions(state: Any) -> int:

@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -14,10 +15,12 @@ from jmc.autodiff.thresholds import has_thresholds
 from jmc.backend import vmap_in_batches
 from jmc.core.arguments import check_key
 from jmc.core.known import at_once
+from jmc.core.status import Status, flag
 from jmc.core.trees import PyTree, first_of, pytree, replace, static
 from jmc.execution.compilation import compiled
 from jmc.mcmc import report, starts
-from jmc.mcmc.chains import Chains
+from jmc.mcmc.assembly import chance_saturations
+from jmc.mcmc.chains import Chains, with_flags
 from jmc.mcmc.constrained import circles_of
 from jmc.mcmc.hmc import hmc
 from jmc.mcmc.sampling import sample
@@ -113,16 +116,21 @@ def sample_numpyro(
     if keep is not None:
         return chains
     angles = dict.fromkeys(unwrapped, circle) or None
-    chains = compiled(_by_site, chains, sites)
+    bounded = _bounded_sites(trace, latent - unwrapped.keys())
+    chains = compiled(_by_site, chains, sites, lambda position: _is_near_last_float(bounded, position))
     chains = replace(chains, _circles=circles_of(angles, chains._samples))
     call, arrays = _Call.of(model, args, kwargs)
     result: Chains = replace(object.__new__(NumPyroChains), **vars(chains), _call=call, _arrays=arrays)
     return result
 
 
-def _by_site(chains: Chains, sites: Callable[[PyTree], dict[str, Array]]) -> Chains:
-    """The chains with their draws on the model's scale."""
+def _by_site(
+    chains: Chains, sites: Callable[[PyTree], dict[str, Array]], is_near_last_float: Callable[[PyTree], Array]
+) -> Chains:
+    """The chains with their draws on the model's scale, and flagged if floats cannot hold those."""
     positions, shape = chains._pooled(), chains._logdensity.shape
+    count = jnp.sum(jax.vmap(is_near_last_float)(jax.lax.stop_gradient(positions)))
+    chains = with_flags(chains, flag(count >= chance_saturations(math.prod(shape)), Status.INACCURATE))
     draws = jax.tree.map(lambda x: x.reshape(*shape, *x.shape[1:]), vmap_in_batches(sites)(positions))
     return replace(
         chains,
@@ -130,6 +138,33 @@ def _by_site(chains: Chains, sites: Callable[[PyTree], dict[str, Array]]) -> Cha
         _logdensity=no_gradient(chains._logdensity, draws, _MOVING_SITE),
         _is_kept_smoothly=not has_thresholds(sites, first_of(positions)),
     )
+
+
+def _bounded_sites(
+    trace: Mapping[str, dict[str, Any]], names: set[str]
+) -> dict[str, Callable[[Array], Array]]:
+    """For each named site whose entries have bounds, the map from free coordinates."""
+    from numpyro.distributions import biject_to
+
+    def is_bounded(support: Any) -> bool:
+        if hasattr(support, "base_constraint"):
+            return is_bounded(support.base_constraint)
+        return hasattr(support, "lower_bound") or hasattr(support, "upper_bound")
+
+    supports = {name: trace[name]["fn"].support for name in sorted(names)}
+    return {name: biject_to(support) for name, support in supports.items() if is_bounded(support)}
+
+
+def _is_near_last_float(maps: Mapping[str, Callable[[Array], Array]], position: dict[str, Array]) -> Array:
+    """Whether a little beyond this position, some site's value would no longer change.
+
+    NumPyro's density may end there, which chains would take for a wall and not report.
+    """
+    is_near = jnp.array(False)
+    for name, constrain in maps.items():
+        for side in (1, -1):
+            is_near |= jnp.any(constrain(position[name] + side) == constrain(position[name] + 2 * side))
+    return is_near
 
 
 def _feasible_value(site: dict[str, Any]) -> Any:

@@ -6,7 +6,7 @@ import numpyro
 import numpyro.distributions as dist
 import pytest
 
-from jmc import mcmc
+from jmc import Status, mcmc
 
 COUNTS = np.array([3, 5, 4, 7, 2, 4])
 
@@ -113,3 +113,13 @@ def test_a_posterior_mean_has_a_derivative_in_the_data(key):
     np.testing.assert_allclose(jax.grad(mean)(1.0, 0.0), 0.5, atol=0.06)
     with pytest.raises(TypeError, match="a deterministic site"):
         jax.grad(mean, 1)(1.0, 0.0)
+
+
+@pytest.mark.slow
+def test_a_posterior_that_reaches_below_the_smallest_float_is_flagged(key):
+    def model(shape):
+        rate = numpyro.sample("rate", dist.Gamma(shape, shape))
+        numpyro.sample("counts", dist.Poisson(rate), obs=jnp.zeros(5, int))
+
+    vague, proper = (mcmc.sample_numpyro(key, model, (jnp.array(shape),)).status for shape in (0.02, 2.0))
+    assert vague & Status.INACCURATE and proper == 0
