@@ -21,6 +21,8 @@ from jmc.schedules import Schedule
 
 # More stages save arithmetic and cost compile time.
 _MIN_STAGE, _MAX_STAGES = 10, 4
+# One column of noise improves the score by this much once in 100,000 times.
+_CLEAR_GAIN = 20.0
 
 
 @sampler
@@ -90,7 +92,20 @@ def select_variables(
     )
     fit = found.energy - penalty * (jnp.sum(found.position, axis=-1) + 1)
     is_perfect = fit / n - log_variance < math.log(2 * negligible)
-    return replace(found, status=found.status | flag(is_perfect, Status.INACCURATE))
+    is_doubtful = is_perfect | _hides_a_predictor(factor, negligible, n)
+    return replace(found, status=found.status | flag(is_doubtful, Status.INACCURATE))
+
+
+def _hides_a_predictor(factor: Array, negligible: float, n: int) -> Array:
+    """Whether what is left of the columns that count as collinear explains y far better than noise would.
+
+    That can be seen if the factor was found in a higher precision, as for two nearly equal timestamps.
+    """
+    p = len(factor) - 1
+    without = _unexplained(factor, jnp.ones(p, bool), negligible)
+    gain = (n - p - 1) * jnp.log(without / factor[-1, -1] ** 2)
+    num_collinear = jnp.sum(jnp.diagonal(factor)[:-1] ** 2 <= negligible, dtype=factor.dtype)
+    return (num_collinear > 0) & (gain > _CLEAR_GAIN + 2 * num_collinear)
 
 
 def _reduce(X: Any, y: Any) -> tuple[Array, Array]:

@@ -81,3 +81,16 @@ def test_bad_tables(key, tmp_path, text, params, named):
 def test_bad_arrays(key, X, y, named):
     with pytest.raises(ValueError, match=named):
         jmc.select_variables(key, X, y)
+
+
+@pytest.mark.slow
+def test_a_predictor_that_hides_in_the_difference_of_two_columns_is_flagged(key):
+    random = np.random.default_rng(1)
+    start, duration, noise = (
+        random.uniform(0, 3e7, 120),
+        random.uniform(10, 300, 120),
+        random.normal(size=120),
+    )
+    times = np.c_[start, start + duration]
+    assert jmc.select_variables(key, times, 0.05 * duration + noise).status == jmc.Status.INACCURATE
+    assert jmc.select_variables(key, times, 1e-7 * start + noise).status == 0
