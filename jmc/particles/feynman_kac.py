@@ -223,16 +223,18 @@ def run_from(
 
 
 def _resampled(key: Array, population: Population, is_due: ArrayLike) -> Population:
-    def resample(old: tuple[PyTree, Array], key: Array, is_due: ArrayLike) -> tuple[PyTree, Array]:
-        ancestors, log_weights = islands.resample(key, old[1])
+    def resample(old: tuple[PyTree, Array], key_data: Array, is_due: ArrayLike) -> tuple[PyTree, Array]:
+        ancestors, log_weights = islands.resample(jax.random.wrap_key_data(key_data, impl=impl), old[1])
         ancestors = jnp.where(is_due, ancestors, jnp.arange(len(ancestors), dtype=ancestors.dtype))
         return take(old[0], ancestors), jnp.where(is_due, log_weights, old[1])
 
     islands, old = population._islands, (population.particles, population.log_weights)
+    # As data, since JAX's check for reuse cannot know that a loop there has one turn at most.
+    key_data, impl = jax.random.key_data(key), jax.random.key_impl(key)
     if is_due is True:
-        new = resample(old, key, is_due)
+        new = resample(old, key_data, is_due)
     else:
-        new = backend.where_due(jnp.asarray(is_due), resample, old, key, is_due)
+        new = backend.where_due(jnp.asarray(is_due), resample, old, key_data, is_due)
     return replace(population, particles=new[0], log_weights=new[1])
 
 
