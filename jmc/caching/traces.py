@@ -36,6 +36,7 @@ _WITH_CLOSED_RULES = (
 _WITH_BATCHING_RULES = (
     "jmc.backend.indexing",
     "jmc.backend.batches",
+    "jmc.backend.due_runs",
     "jmc.backend.iteration",
     "jmc.execution.batching",
 )
