@@ -59,6 +59,7 @@ def test_tours_with_incremental_energy_follow_boltzmann(key):
     assert_boltzmann(positions, np.array(list(itertools.permutations(range(5)))), length, 0.5)
 
 
+@pytest.mark.slow
 def test_reflected_gaussian_steps_follow_boltzmann(key):
     # The first step is several times as long as its interval. Clipping would leave atoms at the bounds.
     move = moves.gaussian([3.0, 1.0, 1.0], low=[0.0, 0.0, -np.inf], high=[1.0, np.inf, 0.0])

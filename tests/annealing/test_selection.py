@@ -20,6 +20,7 @@ def run_all(name, key, runs, **params):
     return found, problem.report(vars(found), {**problem.defaults, **params})
 
 
+@pytest.mark.slow
 def test_collinear_constant_and_offset_columns_match_enumeration(key):
     z = np.random.default_rng(0).normal(size=(60, 5))
     X = np.column_stack(

@@ -122,6 +122,7 @@ def test_each_format_of_explicit_distances(tmp_path, form):
         distances_of(tmp_path, text + " 7")
 
 
+@pytest.mark.slow
 def test_moves_among_neighbours_order_a_circle_and_serve_only_annealing(key):
     points = np.exp(2j * np.pi * np.arange(40) / 40)
     edges = jnp.asarray(abs(points[:, None] - points))
@@ -136,6 +137,7 @@ def test_moves_among_neighbours_order_a_circle_and_serve_only_annealing(key):
         jmc.mcmc.metropolis(lambda tour: -length(tour), move)
 
 
+@pytest.mark.slow
 def test_neighbours_are_joined_when_the_cities_just_fill_a_byte(key):
     cities = np.exp(2j * np.pi * np.arange(256) / 256)
     distances = jnp.asarray(abs(cities[:, None] - cities[None]))

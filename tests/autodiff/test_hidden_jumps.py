@@ -197,6 +197,7 @@ def test_a_table_has_no_derivative_across_a_moving_jump_but_has_one_where_branch
     assert huber == pytest.approx(1, abs=0.01)
 
 
+@pytest.mark.slow
 def test_a_vouched_function_has_the_derivative_of_plain_jax_and_is_not_confused_with_its_twin(key):
     def step(z, t):
         return 1.0 * (z > t)

@@ -211,6 +211,7 @@ def test_no_jump_is_taken_for_continuous(fn):
     assert may_jump(lambda t, z: fn(z, t), 1.0, 1.0)
 
 
+@pytest.mark.slow
 def test_whole_numbers_cross_no_threshold(key):
     for dist in (Poisson(30.0), jmc.distributions.from_inverse_cdf(lambda u: jnp.floor(60 * u))):
         assert (
@@ -219,6 +220,7 @@ def test_whole_numbers_cross_no_threshold(key):
         )
 
 
+@pytest.mark.slow
 def test_a_proposal_that_covers_one_side_of_the_jump_gives_nan(key):
     def tail(t):
         options = {"num_samples": 16 * N, "self_normalize": False}
@@ -241,6 +243,7 @@ def test_a_second_derivative_across_a_kink_is_refused(key, fn, twice):
             jax.eval_shape(twice(value), 0.0)
 
 
+@pytest.mark.slow
 def test_a_second_derivative_across_a_jump_needs_the_score_function(key):
     def fn(x):
         return jnp.where(x > 1, x, 0.0)
@@ -288,6 +291,7 @@ def test_a_step_of_the_log_density(key, estimate):
     assert_mean_slope(lambda key, t: estimate(key, stepped(t)).value, 1.0, answer, key)
 
 
+@pytest.mark.slow
 def test_a_smooth_log_density_of_jmcs_has_a_second_derivative_and_a_bent_one_has_none(key):
     def bend(dist_of):
         def mean(t):
@@ -313,6 +317,7 @@ def test_midpoint_sees_a_moving_jump_and_refuses_a_second_derivative():
         jax.grad(jax.grad(lambda t: jmc.midpoint(lambda x: abs(x - t), 0.0, 1.0, num_cells=100)))(0.4)
 
 
+@pytest.mark.slow
 def test_the_score_function_notices_the_moving_support_of_an_inverse_cdf(key):
     def chance(t, log_prob, icdf):
         dist = jmc.distributions.from_inverse_cdf(lambda u: icdf(u, t), lambda x: log_prob(x, t))

@@ -95,6 +95,7 @@ def test_the_third_compilation_warns_once_at_the_users_line(fn_of, words, reques
     assert words in str(caught[0].message) and "jax.jit" in str(caught[0].message)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("wrap", [lambda x: x, with_callback], ids=["cached", "uncacheable"])
 def test_other_functions_and_sizes_do_not_warn(wrap, recwarn):
     for fn in (jnp.sin, jnp.cos, jnp.exp):

@@ -29,6 +29,7 @@ def value_of(fn, dist=POINT):
     return jmc.expectation(jax.random.key(0), fn, dist, num_samples=8).value
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("fn", "values", "answers"),
     [
@@ -198,6 +199,7 @@ def test_a_concrete_bad_argument_raises_after_a_good_one(key, call, good, bad, w
     assert raised.value.__context__ is None
 
 
+@pytest.mark.slow
 def test_no_data_or_function_of_the_users_is_kept(key):
     def call():
         data, start, loc = jnp.arange(7.0), jnp.zeros(7), np.ones(7, np.float32)

@@ -220,6 +220,7 @@ def test_a_call_under_vmap_and_grad_compiles_once(key, no_compiling):
     np.testing.assert_allclose(found, [6, 8], atol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_summary_and_a_resampling_compile_once(no_compiling):
     def both(key, a):
         return QUICK["chains"](key, a).summary(), weighted(a).resample(key, 8)
@@ -231,6 +232,7 @@ def test_a_summary_and_a_resampling_compile_once(no_compiling):
     assert first[0] != second[0] and np.any(first[1] != second[1])
 
 
+@pytest.mark.slow
 def test_a_parameter_that_a_function_and_a_distribution_share_is_moved_in_both(key):
     def chance(level, start):  # 1, wherever the level and the start are together
         dist = jmc.distributions.from_simulator(lambda key: start + jax.random.exponential(key))

@@ -24,6 +24,7 @@ def test_serial_correlation():
     np.testing.assert_allclose(far, near, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_log_weights():
     x = Z.ravel()
     log_weights = np.where(x > -3, -((x - 1) ** 2) / 4, -np.inf)

@@ -95,6 +95,7 @@ def test_a_missing_inverse_cdf_is_named():
             adapter.from_uniforms(dist, jnp.ones(2) / 2)
 
 
+@pytest.mark.slow
 def test_jmc_imports_none_of_them():
     libraries = {"numpyro", "distrax", "tensorflow_probability"}
     check = f"import sys, jmc.distributions; assert not {libraries} & set(sys.modules)"

@@ -110,6 +110,7 @@ def test_truncating_integers_keeps_both_ends(key):
     np.testing.assert_allclose(np.exp(log_prob), np.array([0, 3, 2, 1, 0]) / 6, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_mixture_of_families_and_its_truncation(key):
     parts = stats.norm(-2, 0.5), stats.expon(1, 2)
 
@@ -213,6 +214,7 @@ def test_bad_input_is_named(call, error, message):
         call()
 
 
+@pytest.mark.slow
 def test_a_singular_covariance_gives_draws_and_no_density(key, dtype):
     times = np.arange(100) / 100
     kernel = np.exp(-100 * np.subtract.outer(times, times) ** 2)

@@ -50,6 +50,7 @@ def test_paired_words_are_uniform_and_independent(impl):
         assert stats.chisquare(np.bincount(cells, minlength=256)).pvalue > 1e-3
 
 
+@pytest.mark.slow
 def test_tiny_probabilities_are_not_rounded_up(key):
     def count(key):
         return jnp.sum(d.Bernoulli(1e-10).sample(key, 10**6))

@@ -183,6 +183,7 @@ def cached_run(family, dtype):
     return Run(family, family.grid, dtype)
 
 
+@pytest.mark.slow
 def test_draws_fit(run):
     run.assert_in_support()
     # Spreading each draw over the probability that it stands for makes it uniform, even at an atom.

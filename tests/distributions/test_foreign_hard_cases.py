@@ -153,6 +153,7 @@ def test_a_support_moves_only_with_the_parameters_that_can_move_it():
     assert list(map(has_moving_edge, moving)) == [True] * len(moving)
 
 
+@pytest.mark.slow
 def test_discreteness_is_seen_through_wrappers():
     count, counts = tfd.Poisson(3.0), tfd.Poisson(PAIR + 1)
     whole = [

@@ -68,6 +68,7 @@ MEANS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MEANS)
 def test_pathwise_derivatives_are_unbiased(key, name):
     make, fn, exact, grid = MEANS[name]
@@ -105,6 +106,7 @@ def test_quantiles_have_implicit_derivatives(ours, exact, theta):
     np.testing.assert_allclose(slopes.T, expected, rtol=2e-4, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_log_densities_have_the_right_score_and_a_finite_one_outside_the_support():
     def truncnorm(loc, scale):
         return stats.truncnorm((40 - loc) / scale, INF, loc, scale)

@@ -155,6 +155,7 @@ def test_derivatives_in_parameters_and_bounds(theta):
     np.testing.assert_allclose(reverse, forward.sum(axis=1), atol=1e-3, equal_nan=False)
 
 
+@pytest.mark.slow
 def test_draws_have_no_derivative_across_a_deep_valley():
     shallow, deep = (derivatives()(np.float32([2, -4, 4, gap]))[0] for gap in (4, 12))
     assert np.all(np.isfinite(shallow)) and np.all(np.isnan(deep[:, 4])) and np.all(np.isfinite(deep[:, 3]))

@@ -15,6 +15,7 @@ def pair(key):
     return {"count": jax.random.poisson(first, 3.0), "z": jax.random.normal(second, (2,))}
 
 
+@pytest.mark.slow
 def test_draws_are_pytrees_and_serve_the_estimators(key):
     dist = d.from_simulator(pair)
     assert jax.tree.map(jnp.shape, dist.sample(key, (4, 3))) == {"count": (4, 3), "z": (4, 3, 2)}

@@ -119,6 +119,7 @@ def test_draws_follow_the_target(sampler, key):
             assert stats.chisquare(counts, np.diff(edges) * len(x)).pvalue > 1e-4, name
 
 
+@pytest.mark.slow
 def test_unsound_targets_are_flagged_in_every_run(sampler, key):
     for name, (given, expected) in UNSOUND.items():
         draws = sampler(key, *given)
@@ -171,6 +172,7 @@ def test_a_long_run_is_not_biased_towards_its_squeeze(key):
     assert stats.chisquare(np.histogram(x, stats.norm.ppf(edges))[0], np.diff(edges) * len(x)).pvalue > 1e-3
 
 
+@pytest.mark.slow
 def test_initial_points_find_a_hidden_support_on_the_accelerator_path(key, trace_for):
     """The derivative is NaN everywhere, so every tangent gives way to a chord."""
     trace_for("gpu")

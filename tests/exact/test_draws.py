@@ -51,6 +51,7 @@ def test_expectations_of_many_runs_have_the_right_errors_and_flags(key):
     assert "INVALID_PARAMETER in 1 of 4 runs" in repr(runs)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "sample",
     [lambda key, m: adaptive(key, shifted(m)), lambda key, m: rejection(key, shifted(m))],

@@ -35,6 +35,7 @@ def test_known_answers_match_the_published_ones(name, params, published):
     assert {output: answer[output] for output in published} == pytest.approx(published, abs=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", NAMES)
 def test_runs_reach_the_known_answers(key, name):
     problem, num_runs = jmc.problems.get(name), 30

@@ -76,6 +76,7 @@ def test_a_distribution_of_a_users_function_may_be_built_outside(key):
     assert float(shared) == pytest.approx(float(dist.sample(key)))
 
 
+@pytest.mark.slow
 def test_the_same_inputs_give_a_result_that_all_devices_share(key):
     mesh = jax.sharding.Mesh(np.array(jax.devices()[:1]), ("devices",))
     for name in ("pathwise", "importance", "rejection", "chains", "root", "minimum"):

@@ -134,6 +134,7 @@ def test_demo(command):
         assert row["runs_per_second"] > 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", CONFIGS, ids=lambda path: path.name)
 def test_the_ready_configs_are_valid(path):
     config, folder = read_config(str(path))
@@ -149,6 +150,7 @@ def test_list_version_and_help(command):
     assert command("walk").code == 2
 
 
+@pytest.mark.slow
 def test_importing_jmc_loads_nothing_of_the_command_and_leaves_it_the_choice_of_devices():
     code = """
 import sys, jax, jmc

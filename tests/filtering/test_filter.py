@@ -114,6 +114,7 @@ def test_a_hidden_markov_model_with_a_covariate_and_a_state_too_rare_for_any_par
     assert_covers(filtered.mean, chances)
 
 
+@pytest.mark.slow
 def test_failures_are_flagged_with_their_time(key):
     def run(series, chance):
         model = Model(

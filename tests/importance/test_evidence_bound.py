@@ -14,6 +14,7 @@ def log_joint(z, y=1.0, prior_mean=0.0):
     return Normal(prior_mean, 1.0).log_prob(z) + Normal(z, 1.0).log_prob(y)
 
 
+@pytest.mark.slow
 def test_the_elbo_and_its_derivatives_in_proposal_and_target(key):
     def bound(loc, prior_mean):
         return jmc.evidence_bound(

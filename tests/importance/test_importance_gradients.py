@@ -54,6 +54,7 @@ def test_the_log_evidence_with_a_laplace_proposal_and_the_proposal_itself(key):
     assert_derivative(estimate, 9.0, [special.digamma(9), 1 / 9, -1 / 81], key)
 
 
+@pytest.mark.slow
 def test_reweighting_and_smoothing_keep_the_derivative(key):
     def estimate(key, tilt):
         sample = jmc.WeightedSample(NORMAL.sample(key, (1024,)), jnp.zeros(1024))
@@ -90,6 +91,7 @@ def test_a_derivative_that_cannot_be_had_raises(key, output, message):
         jax.eval_shape(jax.grad(lambda t: output(key, t)), 0.5)
 
 
+@pytest.mark.slow
 def test_reverse_mode_memory_does_not_grow_with_the_draws(key):
     def memory(num_samples):
         def mean(loc):
@@ -103,6 +105,7 @@ def test_reverse_mode_memory_does_not_grow_with_the_draws(key):
     assert memory(2**30) < 1.2 * memory(2**20)
 
 
+@pytest.mark.slow
 def test_a_moving_edge_is_followed_though_few_blocks_have_any_weight(key, monkeypatch):
     monkeypatch.setattr(backend, "block_elements", lambda: 1024)
 

@@ -35,6 +35,7 @@ def test_a_laplace_t_from_zeros_reproduces_the_reference_means(key, data, name, 
     assert np.all(estimate.rne > 0.2)
 
 
+@pytest.mark.slow
 def test_laplace_finds_hard_peaks_and_flags_what_is_none():
     def with_unit_normal(logdensity):
         return lambda x: logdensity(x[0]) - x[1] ** 2 / 2
@@ -86,6 +87,7 @@ def test_laplace_finds_hard_peaks_and_flags_what_is_none():
             np.testing.assert_allclose(np.sqrt(np.diag(proposal.scale_matrix)), deviations, rtol=2e-3)
 
 
+@pytest.mark.slow
 def test_refitting_reaches_a_distant_correlated_target_or_says_it_has_not(key):
     covariance = np.array([[1.0, 0.09], [0.09, 0.01]])
 

@@ -169,6 +169,7 @@ def test_inherited_flags_are_passed_on():
     assert sample.expectation(abs).status == Status.NOT_MIXED
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("self_normalize", [True, False])
 def test_streaming_equals_the_formula_on_the_same_draws(key, self_normalize, monkeypatch):
     monkeypatch.setattr(backend, "block_elements", lambda: 256)

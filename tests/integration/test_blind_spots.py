@@ -48,6 +48,7 @@ def tanh_normal(scale):
     return lambda t: distrax.Transformed(distrax.Normal(t, scale), distrax.Tanh())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("fn", "dist", "at", "answer"),
     [

@@ -95,6 +95,7 @@ def test_an_invalid_discrete_distribution_is_not_taken_for_draws_of_minus_one(ke
     assert np.isnan(run(np.nan)) and 0 < run(2.0) < 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("options", "least_rne"),
     [

@@ -27,6 +27,7 @@ def assert_derivative(estimate, at, answer, key, num_runs=64):
     return reverse
 
 
+@pytest.mark.slow
 def test_pathwise_in_parameters_and_closed_over_values(key):
     def estimate(key, t):
         return jmc.expectation(key, lambda x: t[2] * x**2, Gamma(t[0], t[1]), num_samples=256)
@@ -47,6 +48,7 @@ def test_an_indicator_cast_to_float_takes_the_score_function_over_many_blocks(ke
     assert_derivative(estimate, [0.5, 2.0], [[norm.pdf(0.5), 0], [2.0, 0.5]], key)
 
 
+@pytest.mark.slow
 def test_the_score_function_is_unbiased_with_four_draws(key):
     def estimate(key, p):
         return jmc.expectation(key, lambda x: 3.0 * x, Bernoulli(p), num_samples=4)
@@ -133,6 +135,7 @@ def test_reverse_mode_keeps_nothing_of_a_block_but_its_number(key):
     assert memory(2**30) - memory(2**20) <= 4 * 2**30 // backend.block_elements()
 
 
+@pytest.mark.slow
 def test_a_stream_has_the_first_two_derivatives_of_one_piece(key, monkeypatch):
     monkeypatch.setattr(backend, "block_elements", lambda: 256)
     proposal = Normal(0.0, 2.0)

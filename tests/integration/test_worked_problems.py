@@ -41,12 +41,14 @@ def test_answer_and_variance(key, name):
         assert abs(variances.mean() - problem.variance) < 4 * variances.std() / np.sqrt(NUM_RUNS)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name in NAMES if name not in SOUND])
 def test_an_infinite_variance_is_flagged(key, name):
     (status,) = runs(key, problems.get(name), "status")
     assert np.mean(status.astype(int) & problems.get(name).flag > 0) > 0.9
 
 
+@pytest.mark.slow
 def test_efficiencies(key):
     def rne(df):
         return problems.normal_from_t(key, df=df, num_samples=2**17).rne
@@ -57,6 +59,7 @@ def test_efficiencies(key):
     assert gain.mean() == pytest.approx(0.25 / 0.02396368, rel=0.012)
 
 
+@pytest.mark.slow
 def test_more_data_collapse_the_ess_and_the_distinct_draws(key):
     def run(count):
         result = problems.resample_from_prior(key, num_observations=count)

@@ -13,6 +13,7 @@ GLASS, FIELDS = RANDOM.normal(size=(12, 12)), RANDOM.normal(size=12)
 slow = pytest.mark.slow
 
 
+@pytest.mark.slow
 def test_the_ground_state_is_found_in_any_units(key):
     best = states(12)[np.argmin(energies(GLASS, FIELDS, states(12)))]
     for unit in (1e-20, 1.0, 1e-3):

@@ -114,6 +114,7 @@ def test_no_tile_holds_two_neighbours_and_a_hub_pads_no_one_else():
     np.testing.assert_array_equal(tiling.neighbors[tiling.slots], tiling.places[edges.T[::-1]])
 
 
+@pytest.mark.slow
 def test_a_model_that_is_an_argument_of_jit_sums_exactly_and_flags_an_energy_that_it_must_round(key):
     cancelling, large = (ising.Model(np.array([[0, 2**28 + 1], [other, 0]])) for other in (-(2**28), 0))
     assert jax.jit(lambda model: model.energy(np.ones(2, int)))(cancelling) == 1

@@ -18,6 +18,7 @@ def assert_near(estimate, answer):
     assert np.all(abs(jmc.check(estimate).value - answer) < 4 * estimate.stderr)
 
 
+@pytest.mark.slow
 def test_a_qubo_has_its_partition_function_and_its_means(key):
     heights = -energies(GLASS, 0, states(8, 0)) / 1.5
     sample = ising.sample(key, ising.from_qubo(GLASS), 1.5, num_particles=2000, num_sweeps=40)

@@ -25,12 +25,14 @@ def test_many_chains_stop_early_and_their_first_draws_are_right(key):
     assert chains.num_warmup <= 200 and chains.num_evaluations > 1024 * chains.num_warmup
 
 
+@pytest.mark.slow
 def test_a_random_walk_goes_on_until_it_has_arrived(key):
     chains = mcmc.sample(key, mcmc.random_walk(far_normal), jnp.zeros(8), num_samples=5000, num_warmup="auto")
     assert_is_right(chains)
     assert chains.num_warmup >= 2500
 
 
+@pytest.mark.slow
 def test_chains_that_never_agree_are_flagged(key):
     kernel = mcmc.random_walk(lambda x: -0.5 * (abs(x) - 50) ** 2, scale=1.0)
     starts = jnp.array([-50.0, 50.0] * 32)

@@ -21,6 +21,7 @@ def assert_covers(estimate, answer, error):
     assert estimate.status == 0 and abs(estimate.value - answer) < 4 * estimate.stderr < 4 * error
 
 
+@pytest.mark.slow
 def test_the_error_bar_allows_for_autocorrelation(key):
     run = jax.jit(lambda inputs: jmc.bridge_sampling(inputs[0], normal, inputs[1]))
     draws = jnp.asarray(autocorrelated((300, 4, 1000, 5), 0.8))
@@ -50,6 +51,7 @@ def test_supports_and_very_unequal_units(key, dtype):
     assert_covers(jmc.bridge_sampling(key, logdensity, draws, support=support), answer, 0.02)
 
 
+@pytest.mark.slow
 def test_chains_pass_on_their_draws(key):
     chains = jmc.mcmc.sample(key, jmc.mcmc.random_walk(normal, scale=2.4), 0.0, num_samples=2000)
     assert_covers(

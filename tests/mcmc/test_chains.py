@@ -76,6 +76,7 @@ def chains():
     return mcmc.sample(jax.random.key(0), kernel, {"mu": 1000.0, "z": jnp.zeros(2)}, num_samples=4000)
 
 
+@pytest.mark.slow
 def test_summary_names_the_parameters(chains):
     lines = chains.summary().splitlines()
     assert [line.split()[0] for line in lines[1:4]] == ["mu", "z[0]", "z[1]"]
@@ -107,6 +108,7 @@ def test_to_arviz(chains):
     assert converted.sample_stats["lp"].dims == ("chain", "draw")
 
 
+@pytest.mark.slow
 def test_reweighting_to_another_prior_allows_for_autocorrelation(chains):
     estimate = chains.reweight(lambda p: 0.3 * p["z"][0]).expectation(lambda p: p["z"][0])
     assert estimate.status == 0 and abs(estimate.value - 0.3) < 4 * estimate.stderr

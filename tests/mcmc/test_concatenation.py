@@ -18,6 +18,7 @@ def pieces(key, kernel, lengths, **options):
     return runs
 
 
+@pytest.mark.slow
 def test_pieces_that_are_too_short_alone_pass_together(key):
     runs = pieces(key, WALK, [40] * 20)
     joined = mcmc.concatenate(runs)
@@ -34,6 +35,7 @@ def test_pieces_that_are_too_short_alone_pass_together(key):
     )
 
 
+@pytest.mark.slow
 def test_a_fault_in_any_piece_is_kept(key):
     first = pieces(key, mcmc.random_walk(lambda x: jnp.log(1 - x**2), scale=2.4), [40])[0]
     second = mcmc.sample(jax.random.fold_in(key, 1), WALK, first.state, num_samples=40, num_warmup=0)

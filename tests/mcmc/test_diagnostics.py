@@ -84,6 +84,7 @@ def test_bad_arguments_are_named():
         diagnostics.nested_rhat(jnp.zeros((10, 5)), 4)
 
 
+@pytest.mark.slow
 def test_the_error_of_many_tuned_runs_in_one_program():
     """Warm-up calls LAPACK, whose column-major layout must not reach the FFT of the standard error."""
     blocks = {"x": mcmc.metropolis_block(), "y": mcmc.exact_block(lambda key, p: jax.random.normal(key))}

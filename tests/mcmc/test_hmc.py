@@ -24,6 +24,7 @@ def assert_moments(chains, mean, spread):
     return estimate
 
 
+@pytest.mark.slow
 def test_long_steps_are_corrected_and_a_whole_period_does_not_resonate(key):
     # Four steps of sqrt(2) bring a standard normal's leapfrog back exactly to its start.
     kernel = mcmc.hmc(normal, np.sqrt(2), 4)
@@ -33,6 +34,7 @@ def test_long_steps_are_corrected_and_a_whole_period_does_not_resonate(key):
     assert chains.num_evaluations == 32 * (1 + 600 * 4)
 
 
+@pytest.mark.slow
 def test_divergences_are_rejected_counted_and_flagged(key):
     chains = mcmc.sample(key, mcmc.hmc(normal, 30.0, 50), 1.0, num_samples=20, num_warmup=0)
     assert chains.status == Status.DIVERGENT

@@ -45,6 +45,7 @@ VECTOR_KERNELS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", VECTOR_KERNELS)
 def test_invariance(key, name):
     before = exact_draws()

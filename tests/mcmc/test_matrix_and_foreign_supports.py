@@ -22,6 +22,7 @@ def assert_mean_is(key, kernel, start, answer, fn=lambda x: x):
     assert estimate.status == 0 and np.all(abs(estimate.value - answer) < 4 * estimate.stderr)
 
 
+@pytest.mark.slow
 def test_the_jacobian_of_a_covariance_is_that_of_its_triangle():
     u = jax.random.normal(jax.random.key(0), (6,))
     x, log_jacobian = supports.covariance.constrain(u)

@@ -87,6 +87,7 @@ def test_a_start_that_the_independence_proposal_cannot_reach_is_flagged(key):
     assert chains.status == Status.INVALID_START
 
 
+@pytest.mark.slow
 def test_nan_densities_are_rejected_counted_and_flagged(key):
     kernel = mcmc.random_walk(lambda x: jnp.log(x) - x, 2.0)
     chains = mcmc.sample(key, kernel, 1.0, num_samples=5000, num_warmup=0)

@@ -107,6 +107,7 @@ def test_the_derivative_of_a_mean_and_not_of_a_bound(key):
         jax.grad(mean, 1)(3.0, 5.0)
 
 
+@pytest.mark.slow
 def test_mass_beyond_the_last_float_is_flagged(key):
     def run(a):
         kernel = mcmc.random_walk(d.Beta(a, a).log_prob, 2 / a, support=supports.interval(0.0, 1.0))

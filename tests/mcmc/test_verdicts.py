@@ -90,6 +90,7 @@ def test_bounds_that_are_far_too_wide_cost_no_digits(low, high):
     assert support.constrain(u)[1] == pytest.approx(np.log(abs(np.diag(slopes))).sum(), rel=1e-5)
 
 
+@pytest.mark.slow
 def test_a_constant_entry_is_no_fault_but_an_event_that_was_never_seen_is(key):
     def correlation(x):
         rows = jnp.array([[1.0, 0.0], [x, 1.0]]) / jnp.sqrt(jnp.array([[1.0], [1 + x**2]]))

@@ -139,6 +139,7 @@ def assert_derivatives(slopes, exact, bias):
     )
 
 
+@pytest.mark.slow
 def test_pathwise_implicit_derivatives(key):
     def smooth(key, x, theta):  # the root is ln(a) - s^2 / 2
         return theta[0] - jnp.exp(x + theta[1] * normal(key))
@@ -146,6 +147,7 @@ def test_pathwise_implicit_derivatives(key):
     assert_derivatives(jmc.replicate(lambda key: derivatives(key, smooth), key, 16), [1 / 3, -0.5], bias=0)
 
 
+@pytest.mark.slow
 def test_implicit_derivatives_across_jumps(key):
     @jax.jit
     def repeat(weight):

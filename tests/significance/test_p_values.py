@@ -91,6 +91,7 @@ def test_bad_arguments_and_derivatives(key):
             jax.eval_shape(derivative, 1.0, 0.0)
 
 
+@pytest.mark.slow
 def test_size_plainly_and_by_importance_sampling(key):
     def rejects(total):
         return (total / 10 - 2) / 0.2**0.5 >= 1.645

@@ -18,6 +18,7 @@ def permutation_test(key, data, statistic_fn=lambda x: x[:6].mean() - x[6:].mean
     )
 
 
+@pytest.mark.slow
 def test_ties_count_at_any_offset_and_scale_or_the_test_is_flagged(key, dtype):
     run = jax.jit(permutation_test)
     for offset, step in [(0, 0.1), (293.1, 0.1), (-1013.3, 0.1), (2.931e-18, 1e-21), (2.931e22, 1e19)]:
