@@ -86,6 +86,8 @@ class _Climbers(NamedTuple):
 def search(logdensity: Callable[[Array], Array], peak: Array, factor: Array) -> Modes:
     """Search around a `peak`, near which the density is like a normal with this Cholesky `factor`."""
     dimension = len(peak)
+    # Draws that never moved give no factor. The search then stays at the peak, and hands the density no NaN.
+    factor = jnp.where(jnp.all(jnp.isfinite(factor)), factor, 0)
 
     def positions_of(points: Array) -> Array:
         return peak[None] + matmul(points.reshape(-1, dimension), factor.T)

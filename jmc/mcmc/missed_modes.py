@@ -43,16 +43,16 @@ def with_mode_check(chains: Chains, kernel: Kernel) -> Chains:
     example = first_of(chains.state.position)
     coordinates = Coordinates.of(kernel.support, example)
     draws, heights = _free_draws(chains, kernel, coordinates)
-    peak, periods = draws[jnp.argmax(heights)], periods_of(kernel.support, example)
+    peak, periods = draws[jnp.nanargmax(heights)], periods_of(kernel.support, example)
     offsets = shortest((draws - peak[None]).T, periods)
     factor = other_modes.covariance_factor(offsets, jnp.full(len(draws), 1 / len(draws)))
 
     def logdensity(x: Array) -> Array:
         height = coordinates.logdensity(lambda position: kernel.start(position).logdensity, x)
+        if periods is None:
+            return height
         # Beyond half a period, an angle only meets copies of the same modes.
-        return (
-            height if periods is None else jnp.where(jnp.all(2 * abs(x - peak) <= periods), height, -jnp.inf)
-        )
+        return jnp.where(jnp.all(2 * abs(x - peak) <= periods), height, -jnp.inf)
 
     found = other_modes.search(logdensity, peak, factor)
     standardised = solve_triangular(factor, offsets, lower=True)

@@ -132,3 +132,16 @@ def test_a_rare_events_second_region_is_found_beyond_a_gap(key):
         )
 
     assert jax.vmap(chance)(jnp.array([4.2, 7.0])).status.tolist() == [Status.MISSED_MODE, 0]
+
+
+@pytest.mark.slow
+def test_the_search_around_chains_that_never_moved_hands_a_callback_no_nan(key):
+    def on_the_host(x):
+        assert np.all(np.isfinite(x))
+        return np.where(x == 1, 0, -np.inf).astype(x.dtype)
+
+    def logdensity(x):
+        return jax.pure_callback(on_the_host, jax.ShapeDtypeStruct((), x.dtype), x, vmap_method="expand_dims")
+
+    chains = mcmc.sample(key, mcmc.random_walk(logdensity, 1.0), 1.0, num_samples=50, num_warmup=200)
+    assert chains.status == 0 and chains.expectation().status & Status.NOT_MIXED
