@@ -67,8 +67,8 @@ class Optimum(Result):
             "The rise that the move returned is not the change in energy; or a selection rests on rounding; "
             "or an energy is so large that rounding hides differences that matter.",
             "Correct the move, or return only the position. In select_variables, drop what gives y away, "
-            "or subtract nearly equal columns. For "
-            "a large energy, enable float64, take out a constant, or give spins whole weights.",
+            "or subtract nearly equal columns. For a large energy, enable float64, take out a constant, or "
+            "give spins whole weights.",
         ),
     }
 

@@ -106,7 +106,8 @@ class Cut:
 
     def shifted(self, state: dict[Value, Any], shift: Array) -> Array:
         """The program's result, with `shift` added to the numbers at the cut."""
-        changed, operations = self._added(state, shift), [x for x in self._after if x not in self._stairs]
+        operations = [x for x in self._after if x not in self._stairs]
+        changed = self._added(state, shift)
         if self._stairs:
             changed |= self._nearest_stairs(state, shift)
         if self._is_mutable:  # so that each shift has mutable arrays of its own

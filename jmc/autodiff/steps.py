@@ -21,7 +21,7 @@ from jmc.backend import loops
 
 # The multiples of a step at which a function is evaluated.
 LANES = (0.0, 1.0, -1.0, 0.5, -0.5)
-# At those alone, a staircase looks straight whenever a step holds twice the stairs of its half. So the
+# At the `LANES` alone, a staircase looks straight whenever a step holds twice the stairs of its half. So the
 # search also looks between them, at irrational multiples: two powers of the golden ratio.
 BETWEEN = (0.381966, -0.145898)
 # The weights that interpolate from the values at `LANES` to those at `BETWEEN`.
@@ -195,7 +195,7 @@ def straight_step(
         return _Search(
             step,
             search.trials + 1,
-            loops.agreed(sums.is_straight(num_draws, _spacing(magnitude) / step)),
+            loops.agreed(sums.is_straight(num_draws, float_spacing(magnitude) / step)),
             sums,
             jnp.maximum(search.most_rough, sums.num_rough),
             search.was_sparse | is_sparse,
@@ -221,16 +221,16 @@ def unit_of(table: Array) -> Array:
     return jnp.where(largest > 0, largest, 1)
 
 
-def _spacing(magnitude: Array) -> Array:
+def float_spacing(magnitude: Array) -> Array:
     """The spacing of floats at twice this magnitude."""
     return jnp.ldexp(jnp.asarray(np.finfo(magnitude.dtype).eps), jnp.frexp(magnitude)[1]) * (magnitude > 0)
 
 
 def _shortest_step(magnitude: Array, usual: Array) -> Array:
-    return jnp.where(magnitude > 0, 2 * _spacing(magnitude), usual * 2.0**-40)
+    return jnp.where(magnitude > 0, 2 * float_spacing(magnitude), usual * 2.0**-40)
 
 
 def _exactly_added(step: Array, magnitude: Array) -> Array:
     """`step`, rounded so that adding half of it to a number of this magnitude rounds no further."""
-    unit = 2 * _spacing(magnitude)
+    unit = 2 * float_spacing(magnitude)
     return jnp.where(step < magnitude, jnp.round(step / unit) * unit, step)

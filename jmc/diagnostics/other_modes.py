@@ -34,8 +34,9 @@ NUM_DIRECTIONS = 32
 MAX_DROP = 100.0
 # The moves that a climber tries along a coordinate. The first pair also measures the curvature.
 MOVES = np.array([0.125, -0.125, 0.5, -0.5, 2.0, -2.0])
-# Far out it also tries these shares of its distance from the known mode.
+# A climber also tries moves of these shares of its distance from the known mode, which matter far out.
 STRIDES = np.array([0.1, -0.1])
+# A climber moves along each coordinate so many times, and makes at least so many moves in all.
 NUM_SWEEPS, MIN_ROUNDS = 3, 8
 # A valley is looked for at these shares of the way to a climber, and must lie this far below it.
 WAYPOINTS, MIN_DEPTH = np.array([1 / 3, 2 / 3]), 1.0

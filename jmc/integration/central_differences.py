@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jmc.autodiff.steps import float_spacing
 from jmc.backend import loops, map_in_batches
 from jmc.core.bisection import bisect
 from jmc.core.status import is_fatal
@@ -61,6 +62,7 @@ def central_differences(
     directions = np.eye(centre.size, dtype=centre.dtype)
     directions = np.vstack([directions, *(directions[i] + directions[j] for i, j in pairs)])
 
+    @jax.jit  # traced once, for its shapes and for the loop
     def from_ladder(number: Array) -> tuple[Slopes, Array]:
         """The derivatives by one ladder of steps, each with a doubt of its own; and which are unsettled."""
         steps = _ladder(longest * RATIO ** ((NUM_STEPS - 2) * number.astype(centre.dtype)), centre)
@@ -81,7 +83,7 @@ def central_differences(
     def goes_on(carry: tuple[Array, Slopes, Array]) -> Array:
         return (carry[0] < MAX_LADDERS) & jnp.any(carry[2])
 
-    from_ladder, zero = jax.jit(from_ladder), jnp.zeros((), jnp.int32)  # traced once
+    zero = jnp.zeros((), jnp.int32)
     blank, unknown = jax.tree.map(jnp.ones_like, jax.eval_shape(from_ladder, zero))
     found: Slopes = loops.while_loop(goes_on, descend, (zero, blank, unknown), turns=1)[1]
     return found._replace(is_doubtful=jnp.any(found.is_doubtful))
@@ -113,7 +115,7 @@ def _longest_steps(evaluate: Callable[[Array], Any], centre: Array) -> Array:
 
 def _ladder(longest: Array, centre: Array) -> Array:
     """Steps with axes (step, parameter). Each spans a whole number of the parameter's floats."""
-    spacing = jnp.ldexp(jnp.asarray(np.finfo(centre.dtype).eps), jnp.frexp(centre)[1]) * (centre != 0)
+    spacing = float_spacing(abs(centre))
     shares = RATIO ** np.arange(NUM_STEPS, dtype=centre.dtype)
     steps = shares[:, None] * jnp.maximum(longest, spacing / shares[-1])[None]
     return jnp.where(steps < abs(centre)[None], jnp.round(steps / spacing[None]) * spacing[None], steps)

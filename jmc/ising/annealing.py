@@ -29,8 +29,10 @@ from jmc.schedules import Schedule
 MIN_DESCENT, DESCENT_SHARE = 100, 0.1
 # A batch of runs has at least so many, to fill the vector registers; and more while its spins fit the cache.
 MIN_BATCH = 64
-# An energy's rounding is flagged only beyond this. Less would keep the first decimal of a fractional weight.
+# An energy's rounding is never flagged below this size, at which a weight's first decimal still counts.
 MAX_NOISE = 0.1
+# Larger rounding is flagged if two states tie within it, or if it exceeds this share of the lowest energy.
+MAX_RELATIVE_NOISE = 0.1
 
 
 def anneal(
@@ -123,9 +125,10 @@ def _loses_fractions(hamiltonian: Hamiltonian, found: Optimum) -> Array:
     lowest = found.energy[best]
     noise = sweeps.energy_noise(hamiltonian, lowest)
     is_same = found.position == found.position[best][None]
-    is_another = jnp.any(is_same, axis=1) & ~jnp.all(is_same, axis=1)  # and no mirror image
+    # A state with every spin flipped is the best one's mirror image, and so is no rival.
+    is_another = jnp.any(is_same, axis=1) & ~jnp.all(is_same, axis=1)
     has_rival = jnp.any(is_another & (found.energy <= lowest + noise))
-    return (noise > MAX_NOISE) & (has_rival | (noise > MAX_NOISE * abs(lowest)))
+    return (noise > MAX_NOISE) & (has_rival | (noise > MAX_RELATIVE_NOISE * abs(lowest)))
 
 
 class _Search(NamedTuple):

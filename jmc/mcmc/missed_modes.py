@@ -1,7 +1,7 @@
 """Whether the density has a mode that no chain has visited, which no diagnostic of the draws can show.
 
-Spread starts are no cure for that. While warm-up still takes long steps, all of a few chains may hop into one
-mode, and stay.
+Spread starts do not prevent a missed mode. While warm-up still takes long steps, all of a few chains may hop
+into one mode, and stay.
 """
 
 import jax
@@ -28,10 +28,12 @@ VISIT = 0.75
 def can_search(kernel: Kernel, chains: Chains) -> bool:
     """Whether a search for other modes is possible, and worth its time."""
     position = first_of(chains.state.position)
-    leaves, reaches = jax.tree.leaves(position), kernel.spreads_starts or kernel.reaches_everywhere
+    leaves = jax.tree.leaves(position)
+    reaches = kernel.spreads_starts or kernel.reaches_everywhere
     if not (all(map(is_float, leaves)) and (reaches(position) if callable(reaches) else reaches)):
         return False
-    dimension, num_chains = sum(leaf.size for leaf in leaves), len(chains.acceptance_rate)
+    dimension = sum(leaf.size for leaf in leaves)
+    num_chains = len(chains.acceptance_rate)
     has_covariance = chains._logdensity.size >= 10 * dimension
     # So many spread chains are a search of their own.
     has_scouts = kernel.spreads_starts and num_chains >= MANY_CHAINS
@@ -43,7 +45,8 @@ def with_mode_check(chains: Chains, kernel: Kernel) -> Chains:
     example = first_of(chains.state.position)
     coordinates = Coordinates.of(kernel.support, example)
     draws, heights = _free_draws(chains, kernel, coordinates)
-    peak, periods = draws[jnp.nanargmax(heights)], periods_of(kernel.support, example)
+    peak = draws[jnp.nanargmax(heights)]
+    periods = periods_of(kernel.support, example)
     offsets = shortest((draws - peak[None]).T, periods)
     factor = other_modes.covariance_factor(offsets, jnp.full(len(draws), 1 / len(draws)))
 

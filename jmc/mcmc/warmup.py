@@ -87,7 +87,7 @@ def warm_up_until_settled(batch: ChainBatch, states: Any, is_fresh: bool) -> Rou
     def one_round(rounds: Rounds) -> Rounds:
         both, number = (rounds.states, rounds.counts), rounds.number
         both = loops.cond(number > 0, lambda: tuned(*both, number, False), lambda: both)
-        thin = first_thin << number // 2
+        thin = first_thin << (number // 2)
         both, draws = _trial(in_round(number), both, round_steps, num_draws, thin)
         alone, together = jax.lax.map(
             functools.partial(_has_mixed, batch), jax.tree.map(_alone_and_together, rounds.draws, draws)

@@ -228,8 +228,9 @@ def _resampled(key: Array, population: Population, is_due: ArrayLike) -> Populat
         ancestors = jnp.where(is_due, ancestors, jnp.arange(len(ancestors), dtype=ancestors.dtype))
         return take(old[0], ancestors), jnp.where(is_due, log_weights, old[1])
 
-    islands, old = population._islands, (population.particles, population.log_weights)
-    # As data, since JAX's check for reuse cannot know that a loop there has one turn at most.
+    islands = population._islands
+    old = population.particles, population.log_weights
+    # The key goes in as plain data. JAX's check for reuse cannot know that `where_due` uses it at most once.
     key_data, impl = jax.random.key_data(key), jax.random.key_impl(key)
     if is_due is True:
         new = resample(old, key_data, is_due)
