@@ -13,6 +13,7 @@ from jmc.core.trees import PyTree, as_float, invalidate
 from jmc.filtering import errors, genealogy
 from jmc.filtering.dynamics import Dynamics
 from jmc.filtering.genealogy import Genealogy
+from jmc.filtering.reach import Cloud
 from jmc.particles import feynman_kac
 from jmc.particles.feynman_kac import FeynmanKac, Population
 from jmc.particles.islands import Islands
@@ -43,11 +44,13 @@ class Shared(NamedTuple):
     Attributes:
         increments: What each particle is about to add to its log-weight.
         genealogy: What the families have shown so far.
+        cloud: Where the particles are, and where they came from.
         extra: As for `Particles`.
     """
 
     increments: Array
     genealogy: Genealogy
+    cloud: Cloud
     extra: PyTree = None
 
 
@@ -59,6 +62,7 @@ class Record(NamedTuple):
         ess: The effective sample size of the weights.
         log_increment: What was taken out of all log-weights.
         num_ancestors: The effective number of the particles' ancestors, a few resamplings ago.
+        cloud: As for `Shared`.
         extra: What the smoother needs besides.
     """
 
@@ -66,6 +70,7 @@ class Record(NamedTuple):
     ess: Array
     log_increment: Array
     num_ancestors: Array
+    cloud: Cloud
     extra: PyTree = None
 
 
@@ -90,7 +95,9 @@ def filter_model(dynamics: Dynamics, keep: Callable[[PyTree], PyTree] | None) ->
         return (
             Particles(states, genealogy.new_families(count)),
             increments,
-            Shared(increments, Genealogy.start()),
+            Shared(
+                increments, Genealogy.start(), _cloud(dynamics, None, states, jnp.zeros(count), jnp.int32(0))
+            ),
         )
 
     def propagate(key: Array, population: Population) -> tuple[Particles, Shared]:
@@ -108,7 +115,11 @@ def filter_model(dynamics: Dynamics, keep: Callable[[PyTree], PyTree] | None) ->
         increments = invalidate(is_invalid, detached(log_weights)[0]).astype(float)
         families, ancestry = genealogy.updated(previous.families, shared.genealogy, population.log_weights)
         particles = previous._replace(states=states, families=families)
-        return particles, shared._replace(increments=increments, genealogy=ancestry)
+        # A guided move is no draw from the transition until it has been weighed.
+        is_guided = dynamics.log_correction is not None
+        cloud_weights = population.log_weights + increments if is_guided else population.log_weights
+        cloud = _cloud(dynamics, previous.states, states, cloud_weights, t)
+        return particles, shared._replace(increments=increments, genealogy=ancestry, cloud=cloud)
 
     def record(population: Population) -> Record:
         particles, weights = population.particles, weights_of(population)
@@ -118,7 +129,9 @@ def filter_model(dynamics: Dynamics, keep: Callable[[PyTree], PyTree] | None) ->
                 kinship=errors.batch_means(particle_table(particles.states), weights).kinship
             )
         num_ancestors = 1 / (population.shared.genealogy.of_recent_times + 1 / len(weights))
-        return Record(means, _ess(population), population.log_increment, num_ancestors)
+        return Record(
+            means, _ess(population), population.log_increment, num_ancestors, population.shared.cloud
+        )
 
     return FeynmanKac(
         start,
@@ -146,6 +159,17 @@ def weights_of(population: Population) -> Array:
     """The weights, which sum to 1, with their derivatives. The largest log-weight is already near 0."""
     weights = jnp.exp(_log_weights_of(population))
     return weights / jnp.sum(weights)
+
+
+def _cloud(dynamics: Dynamics, parents: PyTree, states: PyTree, log_weights: Array, t: Array) -> Cloud:
+    """`parents` is None at the first time."""
+    parents, states, log_weights = jax.lax.stop_gradient((parents, states, log_weights))
+    could_differ, _ = detached(lambda: dynamics.could_differ(parents, states, t))
+    if parents is not None and dynamics.log_correction is not None:  # a guide may know the only valid value
+        could_differ &= False
+    weights = jax.nn.softmax(jnp.fmax(log_weights, -jnp.inf))  # a dead particle's may be NaN
+    table = particle_table(states)
+    return Cloud.of(table if parents is None else particle_table(parents), table, weights, could_differ)
 
 
 def _ess(population: Population) -> Array:

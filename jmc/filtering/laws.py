@@ -87,6 +87,20 @@ class Law(NamedTuple):
             else jnp.array(True)
         )
 
+    def could_differ(self, value: PyTree) -> Array:
+        """For each entry of a draw, whether it is discrete and had a chance of another value."""
+
+        def of_part(part: Any, x: PyTree) -> Array:
+            size = sum(leaf.size for leaf in jax.tree.leaves(x))
+            if not (has_density(part) and adapter.is_discrete(part)):
+                return jnp.zeros(size, bool)
+            log_chances = adapter.log_prob(part, x)
+            # Another library may round the logarithm of a certainty to just below 0.
+            certain = 0 if type(part) in _DRAWN_TOGETHER else -1e-5
+            return log_chances.ravel() < certain if log_chances.size == size else jnp.zeros(size, bool)
+
+        return jnp.concatenate([of_part(part, x) for part, x in self.paired_with(value)])
+
     def edges(self) -> list[Any]:
         """The values that may move the ends of a part's support."""
         parts = [

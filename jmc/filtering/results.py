@@ -14,7 +14,7 @@ from jmc.autodiff.rules import no_gradient
 from jmc.core.results import Estimate, Result, brief, count_array
 from jmc.core.status import Status, explain, flag, is_fatal
 from jmc.core.trees import PyTree, as_float, first_of, invalidate, pytree, replace
-from jmc.filtering import errors
+from jmc.filtering import errors, reach
 from jmc.filtering.dynamics import Dynamics
 from jmc.filtering.forward_pass import Pass, outputs_of, particle_table
 from jmc.importance.weighted_sample import WeightedSample
@@ -33,7 +33,8 @@ FEW_ANCESTORS, PERSISTENT_LUCK = 100.0, 20.0
 MESSAGES = {
     Status.LOW_ESS: (
         "The filter collapsed: a few particles carried the weight, or the particles descend from so few that "
-        "they cannot follow the state. The filter's collapse_time says when.",
+        "they cannot follow the state, or none reached the states that later observations favour. The "
+        "filter's collapse_time says when.",
         "Raise num_particles. For sharp observations give a proposal_fn; for an outlier, heavier tails. A "
         "part of the state that hardly moves is better a parameter of mcmc.pseudo_marginal.",
     ),
@@ -47,7 +48,8 @@ MESSAGES = {
         "Check the model's functions at the states and the observation of that time.",
     ),
     Status.NO_VARIATION: (
-        "All particles had the same weight at every time, so the error is unknown.",
+        "At some time no particle made a discrete transition that was possible; or all particles had the "
+        "same weight at every time. So the error is unknown.",
         "If the model has a rare transition, raise num_particles or give a proposal_fn that makes it.",
     ),
     Status.INACCURATE: (
@@ -61,19 +63,13 @@ MESSAGES = {
 class FilterSample(WeightedSample):
     """A `WeightedSample` from a particle filter, whose `log_evidence` is the filter's log-likelihood."""
 
-    _likelihood_stderr: Array
-
     _messages: ClassVar = MESSAGES
 
     @classmethod
     def of(cls, sample: WeightedSample, log_likelihood: Estimate, **fields: Any) -> Self:
         """`sample`, whose mean weight must be 1, with a subclass's further `fields`."""
-        fields.update(_offset=log_likelihood.value, _likelihood_stderr=log_likelihood.stderr)
+        fields.update(_offset=log_likelihood.value, _shared_error=log_likelihood.stderr)
         return replace(object.__new__(cls), **{**vars(sample), **fields})
-
-    def _log_evidence(self) -> Estimate:
-        estimate = super()._log_evidence()
-        return replace(estimate, stderr=jnp.hypot(estimate.stderr, self._likelihood_stderr))
 
 
 @pytree
@@ -123,11 +119,12 @@ def filtered_of(run: Pass, dynamics: Dynamics, keep: Callable[[PyTree], PyTree] 
     """Judge a run, and assemble its estimates."""
     count, records = len(run.log_weights), run.records
     df, num_samples = errors.num_batches(count) - 1.0, count_array(count)
-    status, collapse_time = _verdict(run)
-    status |= dynamics.status | flag(_is_rounded(run, dynamics), Status.INACCURATE)
-    status |= flag(
-        (jnp.nanmin(records.ess) > count * (1 - 1e-5)) & dynamics.is_informative, Status.NO_VARIATION
-    )
+    fixed: Pass = stop_gradient(run)
+    of_last_state = errors.batch_means(particle_table(fixed.states), jax.nn.softmax(fixed.log_weights))
+    status, collapse_time = _verdict(fixed, of_last_state)
+    status |= dynamics.status | flag(_is_rounded(fixed, of_last_state, dynamics), Status.INACCURATE)
+    are_alike = (jnp.nanmin(records.ess) > count * (1 - 1e-5)) | jnp.any(records.cloud.lacks_a_value)
+    status |= flag(are_alike & dynamics.is_informative, Status.NO_VARIATION)
 
     log_mean_weight = jax.nn.logsumexp(run.log_weights) - math.log(count)
     value = jnp.sum(records.log_increment) + log_mean_weight
@@ -149,9 +146,9 @@ def filtered_of(run: Pass, dynamics: Dynamics, keep: Callable[[PyTree], PyTree] 
     )
 
 
-def _verdict(run: Pass) -> tuple[Array, Array]:
+def _verdict(run: Pass, of_last_state: errors.Means) -> tuple[Array, Array]:
     """The flags, and the time of the first failure, or else of the first collapse."""
-    means, ess, log_increments = stop_gradient(run.records[:3])
+    means, ess, log_increments = run.records[:3]
     is_impossible = log_increments == np.finfo(log_increments.dtype).min
     has_failed = ~jnp.isfinite(ess) | ~jnp.all(jnp.isfinite(means.value), axis=1)
     failure_time = jnp.argmax(has_failed)
@@ -160,6 +157,7 @@ def _verdict(run: Pass) -> tuple[Array, Array]:
     num_ancestors = run.records.num_ancestors
     is_lagging = (num_ancestors < FEW_ANCESTORS) & (PERSISTENT_LUCK * num_ancestors < jnp.nanmin(ess))
     has_collapsed = (ess < MIN_ESS) | (kinship > MAX_KINSHIP) | is_lagging
+    has_collapsed |= reach.falls_short(run.records.cloud, of_last_state.value, of_last_state.deviation)
     cause = jnp.where(is_impossible[failure_time], int(Status.ZERO_WEIGHTS), int(Status.NOT_FINITE))
     status = jnp.where(has_failed.any(), cause, 0).astype(jnp.int32) | flag(
         has_collapsed.any(), Status.LOW_ESS
@@ -168,17 +166,14 @@ def _verdict(run: Pass) -> tuple[Array, Array]:
     return status, jnp.where(has_failed.any(), failure_time, collapse_time)
 
 
-def _is_rounded(run: Pass, dynamics: Dynamics) -> Array:
+def _is_rounded(run: Pass, of_last_state: errors.Means, dynamics: Dynamics) -> Array:
     """At each time, rounding moves the log-likelihood by about a float's spacing over a scale.
 
     That is the scale of a law, or the spread of a part of the state. Counts are exact, and a spread of a
     float or two is that of a constant.
     """
-    states, weights = stop_gradient((run.states, jax.nn.softmax(run.log_weights)))
-    rows = particle_table(states)
-    means = errors.batch_means(rows, weights)
-    spacing = rounding(means.value)
-    is_exempt = jnp.all(rows % 1 == 0, axis=1) & (spacing <= 1) | (means.deviation <= spacing)
-    of_states = jnp.max(jnp.where(is_exempt, 0, spacing / means.deviation))
-    of_laws = jnp.max(stop_gradient(dynamics.coarseness(states, jnp.int32(dynamics.length - 1))))
+    spacing, deviation = rounding(of_last_state.value), of_last_state.deviation
+    is_count = jnp.all(particle_table(run.states) % 1 == 0, axis=1) & (spacing <= 1)
+    of_states = jnp.max(jnp.where(is_count | (deviation <= spacing), 0, spacing / deviation))
+    of_laws = jnp.max(stop_gradient(dynamics.coarseness(run.states, jnp.int32(dynamics.length - 1))))
     return dynamics.length * jnp.maximum(of_states, of_laws) ** 2 / 12 > jnp.maximum(run.variance / 4, 1e-6)

@@ -80,6 +80,8 @@ class WeightedSample(Result):
     _inherited: Array
     _unsmoothed: Array | None
     _offset: Array | None
+    # An error that all log-weights share, and that their spread therefore cannot show.
+    _shared_error: Array | None
     _jump_movers: Array | None
     num_chains: int | None = static()
 
@@ -106,7 +108,7 @@ class WeightedSample(Result):
             raise ValueError(f"num_chains must divide the {weights.size} draws; got {num_chains}")
         inherited = jnp.asarray(status, jnp.int32)
         assign(self, samples=samples, log_weights=weights, num_chains=num_chains)
-        assign(self, _inherited=inherited, _unsmoothed=None, _offset=offset)
+        assign(self, _inherited=inherited, _unsmoothed=None, _offset=offset, _shared_error=None)
         assign(self, _jump_movers=jnp.zeros((), weights.dtype))
 
     @property
@@ -232,6 +234,8 @@ class WeightedSample(Result):
         value = shift + jnp.log(moments.mean)
         if self._offset is not None:
             value, stderr = value + self._offset, jnp.hypot(stderr, rounding(value + self._offset) / 2)
+        if self._shared_error is not None:
+            stderr = jnp.hypot(stderr, self._shared_error)
         estimate = make_estimate(
             invalidate(moments.mean == 0, value),
             stderr,
