@@ -8,7 +8,7 @@ its value through `guarded`.
 import dataclasses
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -201,19 +201,12 @@ def may_jump(fn: Callable[[PyTree, PyTree], PyTree], parameters: PyTree, draw: P
     return [x for x in reading.breaks if x.kind is Kind.JUMP]
 
 
-class Steps(NamedTuple):
-    """Whether some output of a function of a draw changes only by steps, and whether any may have a step."""
-
-    is_flat: bool = False
-    may_jump: bool = False
-
-    @staticmethod
-    def of(fn: Callable[[PyTree], PyTree], draw: PyTree) -> "Steps":
-        """Read the program of `fn` at an example draw."""
-        facts = [_input_fact(i, x, is_random=True) for i, x in enumerate(jax.tree.leaves(draw))]
-        reading = Reading(Program.of(jax.make_jaxpr(lambda x: fn(x))(draw)), facts)
-        is_flat = any(fact.is_random and not fact.slopes for fact in reading.results)
-        return Steps(is_flat, bool(sources_of(reading.breaks, Kind.JUMP)))
+def has_steps(fn: Callable[[PyTree], PyTree], draw: PyTree) -> bool:
+    """Whether some output of `fn` may jump as the draw changes. Its program is read at an example draw."""
+    facts = [_input_fact(i, x, is_random=True) for i, x in enumerate(jax.tree.leaves(draw))]
+    reading = Reading(Program.of(jax.make_jaxpr(lambda x: fn(x))(draw)), facts)
+    is_flat = any(fact.is_random and not fact.slopes for fact in reading.results)
+    return is_flat or bool(sources_of(reading.breaks, Kind.JUMP))
 
 
 def _input_fact(index: int, value: Any, is_random: bool) -> Fact:

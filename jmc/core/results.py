@@ -64,10 +64,15 @@ def symmetric_interval(value: PyTree, stderr: PyTree, level: ArrayLike, df: floa
         # The ratio of t to normal quantiles is smooth, and a table of it lets `level` be traced.
         z = np.linspace(1e-3, 7.0, 2048)
         quantile *= jnp.exp(jnp.interp(quantile, z, np.log(-special.stdtrit(df, special.ndtr(-z)) / z)))
-    return (
-        jax.tree.map(lambda x, error: x - quantile.astype(jnp.result_type(x)) * error, value, stderr),
-        jax.tree.map(lambda x, error: x + quantile.astype(jnp.result_type(x)) * error, value, stderr),
-    )
+
+    def reach(x: Any, error: Any) -> Array:
+        """An error below the spacing of floats would leave both ends on the rounded value."""
+        dtype = jnp.result_type(x)
+        spacing = abs(x) * float(np.finfo(dtype).eps) if jnp.issubdtype(dtype, jnp.floating) else 0
+        return jnp.maximum(quantile.astype(dtype) * error, jnp.where(error > 0, spacing, 0))
+
+    reaches = jax.tree.map(reach, value, stderr)
+    return jax.tree.map(jnp.subtract, value, reaches), jax.tree.map(jnp.add, value, reaches)
 
 
 @pytree

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 
-from jmc.autodiff.jumps import Jumps, Steps
+from jmc.autodiff.jumps import Jumps, has_steps
 from jmc.autodiff.rules import detached, may_be_differentiated
 from jmc.backend import avoid_small_matmul_bug, key_at, materialize
 from jmc.core.arguments import check_callable, check_choice
@@ -24,6 +24,8 @@ from jmc.integration import gradients
 from jmc.integration.blind_spots import BlindSpots
 from jmc.integration.control_variates import explains_all, fitted_correction
 from jmc.integration.designs import DESIGNS, MAX_ROWS, MIN_REPLICATES, Patch, arrange
+from jmc.integration.unseen_mass import can_probe_tails, mass_in_tails
+from jmc.streaming import skewness
 from jmc.streaming.blocks import Blocks, block_size, stream, zeros_of
 from jmc.streaming.means import (
     RunningMean,
@@ -33,13 +35,15 @@ from jmc.streaming.means import (
     rounding,
     shaped_like,
 )
-from jmc.streaming.moments import RunningMoments
+from jmc.streaming.moments import RunningMoments, nonzero
 from jmc.streaming.quantization import inaccuracy, quantization_bias
 
 # Block i takes the key folded with i, which is below these.
 _DESIGN, _PILOT, _PROBE, _SPARE, _REMEDY = (np.uint32(2**31 + i) for i in range(5))
 # A long run is not checked for the rounding of all its draws, but of at most so many spare ones.
 MAX_PROBED = 2**16
+# The tails that no draw reaches may hold so many standard errors of the mean.
+MAX_UNSEEN = 2.0
 
 
 class Summary(NamedTuple):
@@ -125,7 +129,8 @@ class Estimator:
         self.bias_of: Callable[[PyTree, Array], Array] | None = None
         if adapter.may_collapse(dist):
             self.bias_of = functools.partial(quantization_bias, fn)
-        self.steps = Steps.of(self._everything, self.example) if self.is_replicated else Steps()
+        # An integral examines its own limits instead.
+        self.probes_tails = jumping_fn is None and can_probe_tails(dist, num_samples)
         # Whether `dist` was fitted to make the values of `fn` nearly equal.
         self.is_fitted = False
         self.max_rows = max(block_size(self._everything, self.example) // self.width, 1)
@@ -134,6 +139,11 @@ class Estimator:
     def is_replicated(self) -> bool:
         """Whether the error comes from a few replicates of the whole design."""
         return self.width >= MIN_REPLICATES
+
+    @functools.cached_property
+    def has_steps(self) -> bool:
+        """Whether a draw's term may jump as the uniforms behind the draw change."""
+        return adapter.has_integers(self.dist) or has_steps(self._everything, self.example)
 
     def run(self) -> Estimate:
         """Take all the draws."""
@@ -153,7 +163,17 @@ class Estimator:
 
             summary = summary._replace(bias=detached(lambda: stream(probe, 1))[0])
         count = count_array(self.num_rows * self.width)
-        return self.estimate(summary, count, summary.flags(self.stderr(summary)), self.num_rows)
+        return self.estimate(summary, count, self.flags(summary), self.num_rows)
+
+    def flags(self, summary: Summary) -> Array:
+        """Those of the draws, and `LOW_ESS` if a step that matters lies too far out for them to reach."""
+        stderr = self.stderr(summary)
+        if not (self.probes_tails and self.has_steps):
+            return summary.flags(stderr)
+        terms, count = self._corrected(self.fn), stop_gradient(summary.average.moments.weight)
+        unseen, _ = detached(lambda: mass_in_tails(terms, self.dist, count))
+        is_missed = (unseen > MAX_UNSEEN * stderr) & ~summary.average.is_constant
+        return summary.flags(stderr) | flag(jnp.any(is_missed), Status.LOW_ESS)
 
     def block(
         self, index: Array, first_row: Array, size: int, is_real: Array | None = None, is_probed: bool = True
@@ -204,11 +224,14 @@ class Estimator:
         floor = (rounding(moments.mean) + rounding(moments.deviation)) / 2
         if self.is_replicated:
             high, low = (x.reshape(-1, self.width) for x in (parts.means.high, parts.means.low))
-            stderr = RunningMoments.of((high - high[:, :1]) + low).stderr
-            if any(self.steps):
-                # A step decided within one stratum may fall the same way in every replicate.
-                hides_a_step = self.steps.is_flat | (stderr < floor)
-                stderr = jnp.where(hides_a_step, jnp.maximum(stderr, moments.unit / moments.weight), stderr)
+            # A design leaves the variance of the outermost strata, which a long tail makes skewed.
+            replicates = (high - high[:, :1]) + low
+            stderr = RunningMoments.of(replicates).stderr * skewness.widening(replicates)
+            if self.has_steps:
+                # A step decided within one stratum may fall the same way in every replicate. Its height is
+                # taken as that of a function with two values, and with this deviation and this extreme.
+                height = moments.unit + moments.deviation * (moments.deviation / nonzero(moments.unit))
+                stderr = jnp.maximum(stderr, height / moments.weight)
         return jnp.where(summary.average.is_constant, 0.0, jnp.hypot(stderr, floor))
 
     def estimate(self, summary: Summary, num_samples: Array, status: Array, num_rows: int | None) -> Estimate:

@@ -88,7 +88,7 @@ def running_expectation(
     (total, history), _ = loops.scan(
         step, (empty, history), jnp.arange(last_blocks[-1] + 1, dtype=jnp.uint32)
     )
-    status = total.flags(estimator.stderr(total))
+    status = estimator.flags(total)
     counts = jnp.asarray(ends * estimator.width, count_array(num_samples).dtype)
     path: Estimate = jax.vmap(lambda summary, n: estimator.estimate(summary, n, status, None))(
         history, counts
@@ -173,7 +173,7 @@ def expectation_until(
         used = jnp.where(
             index < blocks.count, index.astype(budget.dtype) * blocks.size * estimator.width, budget
         )
-        status = summary.flags(estimator.stderr(summary)) | flag(
+        status = estimator.flags(summary) | flag(
             (index == blocks.count) & ~is_met(summary), Status.BUDGET_EXHAUSTED
         )
         estimate = estimator.estimate(summary, used, status, estimator.num_rows)

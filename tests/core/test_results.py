@@ -65,3 +65,8 @@ def test_an_invalid_indicator_is_nan_and_not_zero():
     np.testing.assert_array_equal(
         marked(np.array([-1, -1, 1]), np.array([True, False, False])), [np.nan, 0, 1]
     )
+
+
+def test_an_interval_reaches_past_the_rounding_of_its_value():
+    low, high = jmc.Estimate(jnp.float32(1 - 2e-6), jnp.float32(1e-9), 100, 100.0, 0).interval()
+    assert float(low) < 1 - 2e-6 < float(high) < float(low) + 3e-7

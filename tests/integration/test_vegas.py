@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import jmc
-from jmc.integration.singular_limits import unseen_mass
+from jmc.integration.unseen_mass import unseen_mass
 from jmc.integration.vegas_grid import Grid
 from jmc.problems import lepage_peaks
 

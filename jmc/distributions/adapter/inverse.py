@@ -60,6 +60,17 @@ def from_normals(dist: DistributionLike, z: PyTree) -> PyTree:
     return jnp.asarray(mean + jnp.einsum("...ij,...j->...i", factor, z, precision="highest"))
 
 
+def has_inverse(dist: DistributionLike) -> bool:
+    """Whether `from_uniforms` takes it."""
+    try:
+        jax.eval_shape(
+            lambda: from_uniforms(dist, jax.tree.map(lambda x: jnp.full(x.shape, 0.5), draw_type(dist)))
+        )
+    except TypeError:
+        return False
+    return True
+
+
 def has_fine_tails(dist: DistributionLike) -> bool:
     """Whether `from_normals` avoids uniforms, which cannot come very near to 1."""
     if kind_of(dist) in REPEATED | TRANSFORMED:
