@@ -92,7 +92,7 @@ def sampler(fn: F) -> F:
     Concrete arguments can still be checked. Outside `jit`, a later call that traces to the same uses the
     same program.
     """
-    is_ours = getattr(fn, "__module__", "").startswith("jmc.")
+    is_ours = (getattr(fn, "__module__", None) or "").startswith("jmc.")
 
     @functools.wraps(fn)
     def wrapper(key: Array, *args: Any, **kwargs: Any) -> Any:

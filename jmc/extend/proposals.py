@@ -103,7 +103,7 @@ def as_move(move: Callable[[Array, PyTree], Any]) -> Move:
     """A `Move`, or one made of a function `move(key, position)`."""
     if isinstance(move, Move):
         return move
-    if inspect.isfunction(move) and move.__module__.startswith("jmc.moves."):
+    if inspect.isfunction(move) and (move.__module__ or "").startswith("jmc.moves."):
         raise TypeError(f"move must be built by a call: jmc.moves.{move.__name__}()")
     check_callable("move", move, "key, position")
     return symmetric_move(

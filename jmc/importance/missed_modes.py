@@ -38,8 +38,8 @@ def _is_any_missed(
 ) -> Array:
     # With a fixed key, all runs under a `vmap` over keys share one search.
     draws, log_weights = propose(jax.random.key(0), logdensity_fn, proposal, PILOT_DRAWS)
-    cap = jax.lax.top_k(log_weights, NUM_LEFT_OUT)[0][-1]
-    log_weights = jnp.where(log_weights < cap, log_weights, -jnp.inf)
+    cap = jax.lax.top_k(log_weights, NUM_LEFT_OUT + 1)[0][-1]
+    log_weights = jnp.where(log_weights <= cap, log_weights, -jnp.inf)
     columns, unravel = as_table(draws), ravel(first_of(draws))[1]
 
     def log_proposal(x: Array) -> Array:

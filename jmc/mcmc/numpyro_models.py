@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -106,17 +106,23 @@ def sample_numpyro(
     def sites(position: dict[str, Array]) -> dict[str, Array]:
         return {name: x for name, x in constrain(position).items() if name not in unwrapped.values()}
 
+    bounded = _bounded_sites(trace, latent - unwrapped.keys())
+
+    def kept(position: dict[str, Array]) -> tuple[PyTree, Array]:
+        return keep(sites(position)), _is_near_last_float(bounded, jax.lax.stop_gradient(position))
+
     chains = sample(
         key,
         hmc(lambda position: -potential(position), support=dict.fromkeys(unwrapped.values(), circle) or None),
         given if starts.is_state(given) else first.z,
-        keep=None if keep is None else lambda position: keep(sites(position)),
+        keep=None if keep is None else kept,
         **{"num_samples": 1000, "per_chain": False, **options},
     )
     if keep is not None:
-        return chains
+        values, is_near = chains._samples
+        is_smooth = not has_thresholds(lambda position: keep(sites(position)), first.z)
+        return replace(_with_float_check(chains, is_near), _samples=values, _is_kept_smoothly=is_smooth)
     angles = dict.fromkeys(unwrapped, circle) or None
-    bounded = _bounded_sites(trace, latent - unwrapped.keys())
     chains = compiled(_by_site, chains, sites, lambda position: _is_near_last_float(bounded, position))
     chains = replace(chains, _circles=circles_of(angles, chains._samples))
     call, arrays = _Call.of(model, args, kwargs)
@@ -129,8 +135,7 @@ def _by_site(
 ) -> Chains:
     """The chains with their draws on the model's scale, and flagged if floats cannot hold those."""
     positions, shape = chains._pooled(), chains._logdensity.shape
-    count = jnp.sum(jax.vmap(is_near_last_float)(jax.lax.stop_gradient(positions)))
-    chains = with_flags(chains, flag(count >= chance_saturations(math.prod(shape)), Status.INACCURATE))
+    chains = _with_float_check(chains, jax.vmap(is_near_last_float)(jax.lax.stop_gradient(positions)))
     draws = jax.tree.map(lambda x: x.reshape(*shape, *x.shape[1:]), vmap_in_batches(sites)(positions))
     return replace(
         chains,
@@ -140,19 +145,30 @@ def _by_site(
     )
 
 
+def _with_float_check(chains: Chains, is_near_last_float: Array) -> Chains:
+    """The chains, flagged if more of their draws are near a last float than chance explains."""
+    is_frequent = jnp.sum(is_near_last_float) >= chance_saturations(is_near_last_float.size)
+    return with_flags(chains, flag(is_frequent, Status.INACCURATE))
+
+
 def _bounded_sites(
     trace: Mapping[str, dict[str, Any]], names: set[str]
 ) -> dict[str, Callable[[Array], Array]]:
     """For each named site whose entries have bounds, the map from free coordinates."""
-    from numpyro.distributions import biject_to
+    from numpyro.distributions import biject_to, constraints
 
-    def is_bounded(support: Any) -> bool:
-        if hasattr(support, "base_constraint"):
-            return is_bounded(support.base_constraint)
-        return hasattr(support, "lower_bound") or hasattr(support, "upper_bound")
+    def map_of(support: Any) -> Callable[[Array], Array] | None:
+        entries = support
+        while hasattr(entries, "base_constraint"):
+            entries = entries.base_constraint
+        if entries == constraints.simplex:  # each free coordinate gives a share of what is left
+            return cast(Callable[[Array], Array], biject_to(constraints.unit_interval))
+        return (
+            biject_to(support) if hasattr(entries, "lower_bound") or hasattr(entries, "upper_bound") else None
+        )
 
-    supports = {name: trace[name]["fn"].support for name in sorted(names)}
-    return {name: biject_to(support) for name, support in supports.items() if is_bounded(support)}
+    maps = {name: map_of(trace[name]["fn"].support) for name in sorted(names)}
+    return {name: constrain for name, constrain in maps.items() if constrain is not None}
 
 
 def _is_near_last_float(maps: Mapping[str, Callable[[Array], Array]], position: dict[str, Array]) -> Array:

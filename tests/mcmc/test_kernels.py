@@ -193,3 +193,9 @@ def test_a_gibbs_draw_that_fails_only_in_warmup_is_reported(key):
     kernel = mcmc.gibbs(lambda p: jnp.where(p["t"] > 0, -(p["x"] ** 2), 0.0), blocks)  # improper at first
     chains = mcmc.sample(key, kernel, {"x": 0.0, "t": 0.0}, num_samples=2, num_warmup=3)
     assert chains.status & jmc.Status.NOT_CONVERGED and np.isnan(chains.samples["x"]).all()
+
+
+def test_a_move_that_belongs_to_no_module_is_taken():
+    exec("step = lambda key, k: k + 1", namespace := {})
+    kernel = mcmc.metropolis(lambda k: 0.0 * k, namespace["step"])
+    assert kernel.step(jax.random.key(0), kernel.init(3))[0].position == 4

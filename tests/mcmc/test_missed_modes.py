@@ -145,3 +145,28 @@ def test_the_search_around_chains_that_never_moved_hands_a_callback_no_nan(key):
 
     chains = mcmc.sample(key, mcmc.random_walk(logdensity, 1.0), 1.0, num_samples=50, num_warmup=200)
     assert chains.status == 0 and chains.expectation().status & Status.NOT_MIXED
+
+
+def test_a_proposal_that_equals_one_mode_still_finds_the_other(key):
+    """Its weights are all the same."""
+    first = d.Normal()
+    logdensity = lambda x: jnp.where(x < 10, first.log_prob(x), first.log_prob(x - 20))  # noqa: E731
+    found = jmc.importance_expectation(key, lambda x: x, logdensity, first, num_samples=1000)
+    assert found.status == Status.MISSED_MODE
+
+
+@pytest.mark.slow
+def test_scouts_find_a_mode_at_other_whole_numbers_but_not_the_copies_on_a_ring(key):
+    def status(logdensity, move):
+        return mcmc.sample(key, mcmc.metropolis(logdensity, move), 20, num_samples=2000).status
+
+    @jax.jit
+    def on_a_line(share):
+        logdensity = lambda k: jnp.logaddexp(-((k - 20) ** 2) / 8, jnp.log(share) - (k - 70) ** 2 / 8)  # noqa: E731
+        return status(logdensity, step)
+
+    def step(key, k):
+        return k + jax.random.randint(key, (), -2, 3)
+
+    assert on_a_line(0.2) == Status.MISSED_MODE and on_a_line(1e-5) == 0
+    assert status(lambda k: 20 * jnp.cos(2 * jnp.pi * (k - 20) / 48), lambda key, k: step(key, k) % 48) == 0

@@ -123,3 +123,13 @@ def test_a_posterior_that_reaches_below_the_smallest_float_is_flagged(key):
 
     vague, proper = (mcmc.sample_numpyro(key, model, (jnp.array(shape),)).status for shape in (0.02, 2.0))
     assert vague & Status.INACCURATE and proper == 0
+
+
+@pytest.mark.slow
+def test_shares_that_reach_the_last_float_are_flagged_also_with_keep(key):
+    def sparse():
+        shares = numpyro.sample("shares", dist.Dirichlet(jnp.full(3, 0.1)))
+        numpyro.sample("counts", dist.Multinomial(20, shares), obs=jnp.array([12, 8, 0]))
+
+    chains = mcmc.sample_numpyro(key, sparse, keep=lambda p: p["shares"][2] > 1e-3)
+    assert chains.samples.shape == (4, 1000) and chains.status & Status.INACCURATE
