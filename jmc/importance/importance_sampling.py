@@ -10,11 +10,14 @@ from jax.lax import stop_gradient
 
 from jmc.autodiff.differences import Sample
 from jmc.autodiff.jumps import Jumps
+from jmc.autodiff.rules import detached
 from jmc.autodiff.vouching import smooth
 from jmc.backend import key_at
 from jmc.core.arguments import check_callable, check_size, scalar_valued
 from jmc.core.results import Estimate, count_array
-from jmc.core.trees import PyTree, first_of, ravel, replace
+from jmc.core.status import Status, flag
+from jmc.core.trees import PyTree, first_of, is_float, ravel, replace
+from jmc.diagnostics.rounding_noise import MAX_NOISE, NUM_LINES, noise_levels
 from jmc.distributions import adapter
 from jmc.distributions.adapter import DistributionLike
 from jmc.execution.compilation import sampler
@@ -65,8 +68,11 @@ def importance_sample(
     heights = kept_log_densities("logdensity_fn", logdensity_fn, draws, -log_proposal)
     log_weights = refuse_moving_support(heights.values - log_proposal, proposal)
     status = adapter.status_of(proposal) | missed_mode(logdensity_fn, proposal, num_samples)
+    noise, _ = detached(lambda: _rounding_noise(logdensity_fn, draws, log_weights))
+    status |= flag(noise > MAX_NOISE, Status.INACCURATE)
     sample = WeightedSample(draws, log_weights, status=status)
-    return replace(sample, _jump_movers=heights.jump_movers)
+    # The constant terms of a log-density are rounded about as much as the others, and alike at every draw.
+    return replace(sample, _jump_movers=heights.jump_movers, _shared_error=2 * noise)
 
 
 @sampler
@@ -152,6 +158,17 @@ def importance_expectation(
         status=adapter.status_of(proposal),
         diagnosis=status,
     )
+
+
+def _rounding_noise(logdensity_fn: Callable[[PyTree], Array], draws: PyTree, log_weights: Array) -> Array:
+    """The typical standard deviation of the log-density's rounding noise, between heavy draws."""
+    count, num_ends = len(log_weights), 2 * NUM_LINES
+    if count < num_ends or not any(map(is_float, jax.tree.leaves(draws))):
+        return jnp.zeros((), log_weights.dtype)
+    rows = jnp.argmax(log_weights[: count - count % num_ends].reshape(-1, num_ends), axis=0)
+    places = rows * num_ends + jnp.arange(num_ends, dtype=rows.dtype)  # the heaviest of each column
+    starts, ends = (jax.tree.map(lambda x, at=at: x[at], draws) for at in jnp.split(places, 2))
+    return jnp.sort(noise_levels(logdensity_fn, starts, ends))[NUM_LINES // 2].astype(log_weights.dtype)
 
 
 def _log_integrand(

@@ -2,7 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import signal
+from scipy import signal, special
 
 import jmc
 from jmc import Status, WeightedSample, backend
@@ -244,3 +244,19 @@ def test_a_few_draws_are_flagged_however_alike_their_weights_unless_those_are_eq
     draws = jnp.linspace(0.0, 1.0, size)
     assert WeightedSample(draws, 0.1 * draws).expectation(jnp.sin).status == Status.LOW_ESS
     assert WeightedSample(draws, jnp.full(size, 7.0)).expectation(jnp.sin).status == 0
+
+
+@pytest.mark.slow
+def test_rounding_in_the_density_widens_the_evidences_error_and_is_then_flagged(key):
+    @jax.jit
+    def evidence(counts):
+        logdensity = lambda rate: jax.scipy.stats.poisson.logpmf(counts, rate).sum()  # noqa: E731
+        proposal = jmc.distributions.StudentT(5.0, counts.mean(), jnp.sqrt(counts.mean() / 50))
+        return jmc.importance_sample(key, logdensity, proposal, num_samples=5000).log_evidence
+
+    counts = np.random.default_rng(0).poisson(5000, 50).astype(float)
+    total = counts.sum() + 1
+    answer = special.gammaln(total) - total * np.log(50) - special.gammaln(counts + 1).sum()
+    found = evidence(counts)
+    assert found.status == 0 and abs(found.value - answer) < 3 * found.stderr < 0.5
+    assert evidence(counts + 200_000).status == Status.INACCURATE
