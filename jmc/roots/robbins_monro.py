@@ -43,7 +43,7 @@ def robbins_monro(
     differences with common random numbers, so Y may be an indicator. The covariance is J^-1 Cov(Y) J^-T / n.
 
     `NOT_CONVERGED` is set if the function has the wrong sign or no root within the bounds, or if the iterates
-    are not yet where it is close to linear.
+    are not yet where it is close to linear. The observations there get the tail check of `expectation`.
 
     Args:
         key: A PRNG key.
@@ -95,6 +95,7 @@ def robbins_monro(
     status = jnp.where(jnp.any(~(box[0] < box[1])), jnp.int32(Status.INVALID_PARAMETER), status)
     value = differentiable(keys[3], observe, value, status == 0, box, num_steps, gradient)
     value, stderr = invalidate(is_fatal(status), (value, jnp.sqrt(variance)))
+    status |= jnp.where(status == 0, found.tail_flags, 0)
     return Root(unravel(value), unravel(stderr), status, make_trace(found.records, unravel, trace_every))
 
 

@@ -76,14 +76,15 @@ def saem(
     def observe(key: Array, s: Array) -> Array:
         return ravel(simulate_fn(key, as_parameters(maximizer(s))))[0].astype(s.dtype) - s
 
-    def search() -> tuple[Array, Root]:
+    def search() -> tuple[Array, Array, Root]:
         found = solve(keys[:3], observe, start, box, num_steps, schedule, trace_every)
         slope = jax.jacfwd(maximizer)(found.value)
         variance = jnp.sum(matmul(slope, found.covariance) * slope, axis=1)
         trace = make_trace(found.records, lambda s: as_parameters(maximizer(s)), trace_every)
-        return found.value, Root(None, as_parameters(jnp.sqrt(jnp.maximum(variance, 0))), found.status, trace)
+        stderr = as_parameters(jnp.sqrt(jnp.maximum(variance, 0)))
+        return found.value, found.tail_flags, Root(None, stderr, found.status, trace)
 
-    (s, found), _ = detached(search)
+    (s, tail_flags, found), _ = detached(search)
     value = maximizer(differentiable(keys[3], observe, s, found.status == 0, box, num_steps, "auto"))
-    status = found.status | flag(~jnp.all(jnp.isfinite(value)), Status.NOT_FINITE)
+    status = found.status | tail_flags | flag(~jnp.all(jnp.isfinite(value)), Status.NOT_FINITE)
     return Root(as_parameters(value), found.stderr, status, found.trace)

@@ -41,8 +41,9 @@ def samc(
 
     Metropolis chains sample p(x) exp(-w[region(x)]), while the Robbins-Monro step
     w <- w + a(t) (share of chains in each region - 1/m) raises w where they linger. They come to visit all m
-    regions alike, and so cross between separate modes. Halfway, w is frozen. The mass of region i is then
-    proportional to exp(w[i]) times its share of the visits, and the spread between chains gives the error.
+    regions alike, and so cross a barrier between modes if it has regions of its own. Halfway, w is frozen.
+    The mass of region i is then proportional to exp(w[i]) times its share of the visits, and the spread
+    between chains gives the error.
 
     A region that is never visited gets the mass 0 and a NaN error, and sets `NO_VARIATION`; one that only
     some chains reach sets `NOT_MIXED`. Differentiating the result raises `TypeError`.

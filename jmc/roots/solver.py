@@ -13,8 +13,11 @@ from jmc import backend
 from jmc.backend import loops
 from jmc.core.status import Status, flag
 from jmc.core.trees import matmul
+from jmc.execution.batching import fitting_batch_size
 from jmc.roots.finite_differences import NUM_GROUPS, THOROUGH, Effort, Slopes, group_size, invert, measure
-from jmc.roots.recursion import Box, Observe, Path, approach, iterate
+from jmc.roots.recursion import Box, Observe, Path, approach, iterate, key_group
+from jmc.streaming.blocks import stream
+from jmc.streaming.means import RunningMean
 from jmc.streaming.sums import CompensatedSum
 
 
@@ -24,8 +27,9 @@ class Solution(NamedTuple):
     Attributes:
         value: The averaged iterate, corrected if the search converged.
         covariance: Its covariance; NaN unless the search converged.
-        status: The flags.
+        status: The flags of the search.
         is_pinned: For each unknown, whether the observations push it out through a bound.
+        tail_flags: Those of the observations at the root, whose variance the covariance presumes.
         last: The last iterate.
         records: None, or the iterate after every `trace_every` steps.
     """
@@ -34,6 +38,7 @@ class Solution(NamedTuple):
     covariance: Array
     status: Array
     is_pinned: Array
+    tail_flags: Array
     last: Array
     records: Array | None
 
@@ -98,7 +103,20 @@ def solve(
     path = carry[0]
     counts = num_steps - 2 * eighth, NUM_GROUPS * size
     verdict = _conclude(counts, start, box, *jax.tree.map(lambda leaf: leaf[-1], stages))
-    return Solution(*verdict, path.position.high, path.records)
+    tail_flags = _tail_flags(jax.random.fold_in(search_key, 2**31), observe, verdict[0], counts[1])
+    return Solution(*verdict, jnp.where(verdict[2] == 0, tail_flags, 0), path.position.high, path.records)
+
+
+def _tail_flags(key: Array, observe: Observe, root: Array, count: int) -> Array:
+    """`HEAVY_TAILS` and `LOW_ESS`, as for the mean of so many observations at the root."""
+    num_blocks = -(-count // fitting_batch_size(observe, key, root))
+    size = -(-count // num_blocks)
+
+    def block(index: Array) -> RunningMean:
+        observations = jax.vmap(observe, (0, None), 1)(key_group(key, index, size), root)
+        return RunningMean.of(observations, num_blocks * size)
+
+    return stream(block, num_blocks).flags() & int(Status.HEAVY_TAILS | Status.LOW_ESS)
 
 
 def _conclude(

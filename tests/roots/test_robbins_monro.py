@@ -226,3 +226,13 @@ def test_a_jump_inside_a_loop_or_a_discrete_draw_is_differenced(key, count):
         return jmc.robbins_monro(key, lambda key, x: count(key, t) - x, 0.0, num_steps=20_000).value
 
     assert float(jax.grad(root)(0.4)) == pytest.approx(4, rel=0.1)
+
+
+@pytest.mark.slow
+def test_observations_with_an_infinite_variance_are_flagged(key):
+    @jax.jit
+    def root(shape):
+        return jmc.robbins_monro(key, lambda key, x: jax.random.pareto(key, shape) - x, 1.0, num_steps=20_000)
+
+    assert root(1.5).status & Status.HEAVY_TAILS
+    assert root(10.0).status == 0 and abs(root(10.0).value - 10 / 9) < 4 * root(10.0).stderr
