@@ -10,6 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jmc.annealing.cooling import GREEDY_SCALE, cool
+from jmc.annealing.envelope import with_envelope_rule
 from jmc.annealing.pilot import calibrate
 from jmc.annealing.results import Optimum
 from jmc.autodiff.rules import detached
@@ -18,7 +19,7 @@ from jmc.core.arguments import check_size, scalar_valued
 from jmc.core.positions import as_position
 from jmc.core.schedule import as_schedule, check_steps
 from jmc.core.status import Status, flag, is_fatal
-from jmc.core.trees import PyTree, first_of, invalidate, replace
+from jmc.core.trees import PyTree, first_of, invalidate, is_float, replace
 from jmc.execution.batching import fitting_batch_size
 from jmc.execution.compilation import sampler
 from jmc.extend.kernel import State
@@ -45,7 +46,8 @@ def anneal(
     temperature T the long-run law is proportional to exp(-energy / T), if the move is symmetric.
 
     The derivative of the result's `energy` is that of `energy_fn` at the fixed best position, which by the
-    envelope theorem is the derivative of the minimum. The derivative of `position` is stopped.
+    envelope theorem is the derivative of the minimum. It is NaN if the minimum is at a corner that the
+    parameter moves. The derivative of `position` is stopped.
 
     Args:
         key: A PRNG key.
@@ -105,9 +107,12 @@ def anneal(
         is_valid = is_admitted & jnp.isfinite(energy(start.position))
         return replace(found, status=jnp.where(is_valid, found.status, jnp.int32(Status.INVALID_START)))
 
-    found, _ = detached(search)
+    found, parameters = detached(search)
     example = first_of(found.position)
-    lowest = map_in_batches(energy, found.position, fitting_batch_size(energy, example))
+    final_energy: Callable[[PyTree], Array] = energy
+    if parameters and any(map(is_float, jax.tree.leaves(example))):
+        final_energy = with_envelope_rule(energy, found.best().position, mover.compact(position))
+    lowest = map_in_batches(final_energy, found.position, fitting_batch_size(energy, example))
     is_invalid = is_fatal(found.status)
     status = found.status | flag(~is_invalid & ~jnp.isfinite(lowest), Status.NOT_FINITE)
     if jnp.issubdtype(jax.eval_shape(lambda: jnp.asarray(energy_fn(position))).dtype, jnp.integer):

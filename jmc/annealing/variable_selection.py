@@ -23,6 +23,8 @@ from jmc.schedules import Schedule
 _MIN_STAGE, _MAX_STAGES = 10, 4
 # One column of noise improves the score by this much once in 100,000 times.
 _CLEAR_GAIN = 20.0
+# What is left of a column has too few digits for an exact score while it is under this many times negligible.
+_COARSE = 32.0**2
 
 
 @sampler
@@ -92,12 +94,12 @@ def select_variables(
     )
     fit = found.energy - penalty * (jnp.sum(found.position, axis=-1) + 1)
     is_perfect = fit / n - log_variance < math.log(2 * negligible)
-    is_doubtful = is_perfect | _hides_a_predictor(factor, negligible, n)
+    is_doubtful = is_perfect | _hides_a_predictor(factor, _COARSE * negligible, n)
     return replace(found, status=found.status | flag(is_doubtful, Status.INACCURATE))
 
 
 def _hides_a_predictor(factor: Array, negligible: float, n: int) -> Array:
-    """Whether what is left of the columns that count as collinear explains y far better than noise would.
+    """Whether what is left of the columns that are nearly collinear explains y far better than noise would.
 
     That can be seen if the factor was found in a higher precision, as for two nearly equal timestamps.
     """

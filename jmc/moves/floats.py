@@ -40,7 +40,7 @@ def gaussian(scale: PyTree = None, low: PyTree = -math.inf, high: PyTree = math.
     for leaf in jax.tree.leaves(scale):
         require(lambda s: (s > 0) & np.isfinite(s), "scale must be positive and finite", scale=leaf)
     if not is_known((low, high)):
-        message = "a minimum has no derivative in the bounds of its move; rescale the position in energy_fn"
+        message = "there is no derivative in the bounds of a move; fix them, and rescale in your function"
         low, high = no_gradient((low, high), (low, high), message)
 
     def limits(position: PyTree) -> tuple[Array, Array, Array]:

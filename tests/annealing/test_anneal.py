@@ -235,3 +235,15 @@ def test_an_integer_energy_that_a_float_cannot_hold_is_flagged(key):
 
     found = jax.vmap(search)(jnp.array([10**7, 10**9]))
     assert found.energy[0] == 10**7 and found.status[0] == 0 and found.status[1] & Status.INACCURATE
+
+
+@pytest.mark.slow
+def test_a_minimum_at_a_corner_has_no_slope_in_what_moves_the_corner_and_none_has_a_curvature(key):
+    def lowest(bound, weight):
+        energy = lambda x: x @ x + weight * jnp.maximum(bound - x.sum(), 0)  # noqa: E731
+        return jmc.anneal(key, energy, moves.gaussian(1.0), jnp.zeros(2), num_steps=20_000).energy
+
+    slopes = jax.jit(jax.grad(lowest))
+    assert slopes(2.0, 0.5) == 0.5 and np.isnan(slopes(2.0, 100.0))
+    with pytest.raises(TypeError, match="no second derivative"):
+        jax.eval_shape(jax.grad(jax.grad(lowest, 1), 1), 2.0, 0.5)
