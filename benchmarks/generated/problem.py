@@ -23,6 +23,7 @@ IMPORTS = {
     "lax": "from jax import lax",
     "stats": "from jax.scipy import stats",
     "distrax": "import distrax",
+    "numpyro": "import numpyro",
     "npd": "import numpyro.distributions as npd",
     "optax": "import optax",
     "tfd": "from tensorflow_probability.substrates.jax import distributions as tfd",
