@@ -73,7 +73,7 @@ def _around(best: PyTree, start: PyTree) -> PyTree:
             return jnp.broadcast_to(x, (4, *x.shape))
         direction = random.choice([-1, 1], x.shape) * random.uniform(0.5, 1.5, x.shape)
         shares = np.multiply.outer([NEAR, -NEAR, FAR, -FAR], direction).astype(x.dtype)
-        return x[None] + shares * jnp.maximum(abs(x), abs(x - first))[None]
+        return x[None] + jnp.asarray(shares) * jnp.maximum(abs(x), abs(x - first))[None]
 
     return jax.tree.map(displaced, best, start)
 

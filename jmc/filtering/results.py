@@ -157,7 +157,9 @@ def _verdict(run: Pass, of_last_state: errors.Means) -> tuple[Array, Array]:
     num_ancestors = run.records.num_ancestors
     is_lagging = (num_ancestors < FEW_ANCESTORS) & (PERSISTENT_LUCK * num_ancestors < jnp.nanmin(ess))
     has_collapsed = (ess < MIN_ESS) | (kinship > MAX_KINSHIP) | is_lagging
-    has_collapsed |= reach.falls_short(run.records.cloud, of_last_state.value, of_last_state.deviation)
+    # The particles fall short before the observations that show it, so the other signs give a better time.
+    is_short = reach.falls_short(run.records.cloud, of_last_state.value, of_last_state.deviation)
+    has_collapsed = jnp.where(has_collapsed.any(), has_collapsed, is_short)
     cause = jnp.where(is_impossible[failure_time], int(Status.ZERO_WEIGHTS), int(Status.NOT_FINITE))
     status = jnp.where(has_failed.any(), cause, 0).astype(jnp.int32) | flag(
         has_collapsed.any(), Status.LOW_ESS

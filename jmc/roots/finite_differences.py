@@ -46,6 +46,7 @@ class Slopes(NamedTuple):
         groups: The same from each group of draws; 0 beyond the last.
         forward: The forward differences; central ones where a bound is in the way.
         widths: The half-width used for each input.
+        squares: Each group's mean squared observation, with the axes (output, group).
     """
 
     mean: Array
@@ -54,6 +55,7 @@ class Slopes(NamedTuple):
     groups: Array
     forward: Array
     widths: Array
+    squares: Array
 
 
 class _Search(NamedTuple):
@@ -147,7 +149,8 @@ def measure(
     jacobian = jnp.sum(groups, axis=0) / num_groups
     is_free = (lower > box[0]) & (upper < box[1])
     forward = jnp.where(is_free[None], changes[:, d:] / (upper - x)[None], jacobian)
-    return Slopes(mean, square - jnp.outer(mean, mean), jacobian, groups, forward, widths)
+    squares = jnp.diagonal(kept[1], axis1=1, axis2=2).T
+    return Slopes(mean, square - jnp.outer(mean, mean), jacobian, groups, forward, widths, squares)
 
 
 def invert(slopes: Slopes) -> tuple[Array, Array]:

@@ -43,7 +43,7 @@ def robbins_monro(
     differences with common random numbers, so Y may be an indicator. The covariance is J^-1 Cov(Y) J^-T / n.
 
     `NOT_CONVERGED` is set if the function has the wrong sign or no root within the bounds, or if the iterates
-    are not yet where it is close to linear. The observations there get the tail check of `expectation`.
+    are not yet where it is close to linear. `HEAVY_TAILS` is set if a few observations carry the variance.
 
     Args:
         key: A PRNG key.

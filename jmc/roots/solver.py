@@ -13,12 +13,13 @@ from jmc import backend
 from jmc.backend import loops
 from jmc.core.status import Status, flag
 from jmc.core.trees import matmul
-from jmc.execution.batching import fitting_batch_size
 from jmc.roots.finite_differences import NUM_GROUPS, THOROUGH, Effort, Slopes, group_size, invert, measure
-from jmc.roots.recursion import Box, Observe, Path, approach, iterate, key_group
-from jmc.streaming.blocks import stream
-from jmc.streaming.means import RunningMean
+from jmc.roots.recursion import Box, Observe, Path, approach, iterate
+from jmc.streaming.pareto_tail import kish_ess
 from jmc.streaming.sums import CompensatedSum
+
+# Of n observations, sqrt(n) / 4 must carry the variance, in effect; or this many, if that is fewer.
+ENOUGH_CARRIERS = 25.0
 
 
 class Solution(NamedTuple):
@@ -27,9 +28,9 @@ class Solution(NamedTuple):
     Attributes:
         value: The averaged iterate, corrected if the search converged.
         covariance: Its covariance; NaN unless the search converged.
-        status: The flags of the search.
+        status: The flags.
         is_pinned: For each unknown, whether the observations push it out through a bound.
-        tail_flags: Those of the observations at the root, whose variance the covariance presumes.
+        tail_flags: `HEAVY_TAILS` if the search converged, but a few observations carry its covariance.
         last: The last iterate.
         records: None, or the iterate after every `trace_every` steps.
     """
@@ -102,21 +103,21 @@ def solve(
         carry, stages = loops.scan(functools.partial(run_stage, *bounds), carry, part)
     path = carry[0]
     counts = num_steps - 2 * eighth, NUM_GROUPS * size
-    verdict = _conclude(counts, start, box, *jax.tree.map(lambda leaf: leaf[-1], stages))
-    tail_flags = _tail_flags(jax.random.fold_in(search_key, 2**31), observe, verdict[0], counts[1])
-    return Solution(*verdict, jnp.where(verdict[2] == 0, tail_flags, 0), path.position.high, path.records)
+    mean_x, mean_y, slopes, inverse, is_stable = jax.tree.map(lambda leaf: leaf[-1], stages)
+    value, covariance, status, is_pinned = _conclude(
+        counts, start, box, mean_x, mean_y, slopes, inverse, is_stable
+    )
+    tail_flags = flag((status == 0) & _rests_on_few(slopes, counts[1]), Status.HEAVY_TAILS)
+    return Solution(value, covariance, status, is_pinned, tail_flags, path.position.high, path.records)
 
 
-def _tail_flags(key: Array, observe: Observe, root: Array, count: int) -> Array:
-    """`HEAVY_TAILS` and `LOW_ESS`, as for the mean of so many observations at the root."""
-    num_blocks = -(-count // fitting_batch_size(observe, key, root))
-    size = -(-count // num_blocks)
+def _rests_on_few(slopes: Slopes, count: int) -> Array:
+    """Whether a few of so many observations carry some variance, as they do if it is infinite.
 
-    def block(index: Array) -> RunningMean:
-        observations = jax.vmap(observe, (0, None), 1)(key_group(key, index, size), root)
-        return RunningMean.of(observations, num_blocks * size)
-
-    return stream(block, num_blocks).flags() & int(Status.HEAVY_TAILS | Status.LOW_ESS)
+    If m observations carry it, then 1 / (1 / m + 1 / NUM_GROUPS) of their groups do.
+    """
+    needed = min(count**0.5 / 4, ENOUGH_CARRIERS)
+    return jnp.any(kish_ess(slopes.squares) < 1 / (1 / needed + 1 / NUM_GROUPS))
 
 
 def _conclude(
