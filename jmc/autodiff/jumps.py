@@ -201,12 +201,13 @@ def may_jump(fn: Callable[[PyTree, PyTree], PyTree], parameters: PyTree, draw: P
     return [x for x in reading.breaks if x.kind is Kind.JUMP]
 
 
-def has_steps(fn: Callable[[PyTree], PyTree], draw: PyTree) -> bool:
-    """Whether some output of `fn` may jump as the draw changes. Its program is read at an example draw."""
+def breaks_of(fn: Callable[[PyTree], PyTree], draw: PyTree) -> set[Kind]:
+    """Whether `fn` may have a `JUMP` or a `KINK` as the draw changes. Its program is read at an example."""
     facts = [_input_fact(i, x, is_random=True) for i, x in enumerate(jax.tree.leaves(draw))]
     reading = Reading(Program.of(jax.make_jaxpr(lambda x: fn(x))(draw)), facts)
     is_flat = any(fact.is_random and not fact.slopes for fact in reading.results)
-    return is_flat or bool(sources_of(reading.breaks, Kind.JUMP))
+    kinds = {kind for kind in (Kind.JUMP, Kind.KINK) if sources_of(reading.breaks, kind)}
+    return kinds | {Kind.JUMP} if is_flat else kinds
 
 
 def _input_fact(index: int, value: Any, is_random: bool) -> Fact:

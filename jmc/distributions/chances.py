@@ -46,6 +46,18 @@ def with_chances(dist: DistributionLike, change: Callable[[Array], Array]) -> Di
     return dist
 
 
+def chances_of(dist: DistributionLike) -> list[Array]:
+    """The arrays of chances that `with_chances` would change."""
+    found: list[Array] = []
+
+    def note(chances: Array) -> Array:
+        found.append(chances)
+        return chances
+
+    with_chances(dist, note)
+    return found
+
+
 def unchangeable_chances(dist: DistributionLike) -> list[Array]:
     """For the discrete parts that `with_chances` leaves alone: how often a draw has each of their events."""
     parts = [x for x in all_parts(dist) if library_of(x) and kind_of(x) not in WRAPPERS and _table(x) is None]

@@ -10,9 +10,10 @@ from jax.scipy.special import ndtr
 from jax.typing import ArrayLike
 
 from jmc.autodiff.closure import Closure
+from jmc.autodiff.jumps import may_jump
 from jmc.core.arguments import check_callable, check_key, scalar_valued
 from jmc.core.known import is_known
-from jmc.core.trees import invalidate, is_float, pytree
+from jmc.core.trees import PyTree, invalidate, is_float, pytree
 from jmc.distributions import noise
 from jmc.distributions.base import PROBABILITY, Distribution, SampleShape, check_shape, float_dtype
 
@@ -101,6 +102,14 @@ def from_inverse_cdf(
     if not (icdf.captured or isf.captured):
         _check_agreement(icdf, isf)
     return InverseTails(icdf, log_prob, isf)
+
+
+def has_moving_jump(dist: PyTree) -> bool:
+    """Whether `dist` holds a user's inverse CDF that may have a jump, which its parameters move."""
+    parts = jax.tree.leaves(dist, is_leaf=lambda node: isinstance(node, InverseCdf))
+    inverses = [part._icdf for part in parts if isinstance(part, InverseCdf)]
+    inverses += [part._isf for part in parts if isinstance(part, InverseTails)]
+    return any(may_jump(inverse.fn, inverse.captured, jnp.zeros((), inverse.dtype)) for inverse in inverses)
 
 
 def _traced_inverse(name: str, fn: Callable[[Array], ArrayLike]) -> tuple[Closure, jax.ShapeDtypeStruct]:

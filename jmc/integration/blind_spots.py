@@ -25,7 +25,7 @@ from jmc.distributions.adapter import DistributionLike
 from jmc.distributions.adapter.bounds import fills_space
 from jmc.distributions.adapter.classes import kind_of, library_of
 from jmc.distributions.adapter.structure import MIXTURES, REPEATED, parts_of
-from jmc.distributions.chances import unchangeable_chances, with_chances
+from jmc.distributions.chances import chances_of, unchangeable_chances, with_chances
 from jmc.streaming.blocks import Blocks
 from jmc.streaming.means import as_table
 
@@ -110,18 +110,7 @@ def _moves(dist: DistributionLike) -> bool:
 
 def _moving_chances(dist: DistributionLike) -> list[Array]:
     """The arrays of chances in `dist`, if any of them may be differentiated."""
-
-    def chances() -> list[Array]:
-        found: list[Array] = []
-
-        def note(x: Array) -> Array:
-            found.append(x)
-            return x
-
-        with_chances(dist, note)
-        return found
-
-    return _if_moving(chances)
+    return _if_moving(functools.partial(chances_of, dist))
 
 
 def _if_moving(chances: Callable[[], list[Array]]) -> list[Array]:

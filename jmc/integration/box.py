@@ -11,7 +11,7 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from jmc.autodiff.facts import Kind
-from jmc.autodiff.jumps import Jumps, has_steps
+from jmc.autodiff.jumps import Jumps, breaks_of
 from jmc.autodiff.rules import detached, may_be_differentiated, straight_through
 from jmc.core.arguments import check_callable, check_choice, check_size, require
 from jmc.core.known import is_known, surely
@@ -110,7 +110,7 @@ def _allowing_for(unseen: UnseenMass, estimate: Estimate) -> Estimate:
 
 def _replicated(estimator: Estimator, box: "Box", edges: Array) -> Estimate:
     """For a design with replicates, whose points are spread evenly between the `edges` along each axis."""
-    estimator.has_steps = has_steps(box.fn, box.low)
+    estimator.breaks = breaks_of(box.fn, box.low)
     estimate, num_points = estimator.run(), estimator.num_rows * estimator.width
     if box.low.size > MAX_DIMENSION:
         return estimate

@@ -11,7 +11,8 @@ import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 
-from jmc.autodiff.jumps import Jumps, has_steps
+from jmc.autodiff.facts import Kind
+from jmc.autodiff.jumps import Jumps, breaks_of
 from jmc.autodiff.rules import detached, may_be_differentiated
 from jmc.backend import avoid_small_matmul_bug, key_at, materialize
 from jmc.core.arguments import check_callable, check_choice
@@ -24,6 +25,7 @@ from jmc.integration import gradients
 from jmc.integration.blind_spots import BlindSpots
 from jmc.integration.control_variates import explains_all, fitted_correction
 from jmc.integration.designs import DESIGNS, MAX_ROWS, MIN_REPLICATES, Patch, arrange
+from jmc.integration.rare_outcomes import can_raise_chances, mass_in_rare_outcomes
 from jmc.integration.unseen_mass import can_probe_tails, mass_in_tails
 from jmc.streaming import skewness
 from jmc.streaming.blocks import Blocks, block_size, stream, zeros_of
@@ -42,7 +44,7 @@ from jmc.streaming.quantization import inaccuracy, quantization_bias
 _DESIGN, _PILOT, _PROBE, _SPARE, _REMEDY = (np.uint32(2**31 + i) for i in range(5))
 # A long run is not checked for the rounding of all its draws, but of at most so many spare ones.
 MAX_PROBED = 2**16
-# The tails that no draw reaches may hold so many standard errors of the mean.
+# The tails and the outcomes that no draw reaches may hold so many standard errors of the mean.
 MAX_UNSEEN = 2.0
 
 
@@ -130,7 +132,7 @@ class Estimator:
         if adapter.may_collapse(dist):
             self.bias_of = functools.partial(quantization_bias, fn)
         # An integral examines its own limits instead.
-        self.probes_tails = jumping_fn is None and can_probe_tails(dist, num_samples)
+        self.looks_beyond_the_draws = jumping_fn is None
         # Whether `dist` was fitted to make the values of `fn` nearly equal.
         self.is_fitted = False
         self.max_rows = max(block_size(self._everything, self.example) // self.width, 1)
@@ -141,9 +143,9 @@ class Estimator:
         return self.width >= MIN_REPLICATES
 
     @functools.cached_property
-    def has_steps(self) -> bool:
-        """Whether a draw's term may jump as the uniforms behind the draw change."""
-        return adapter.has_integers(self.dist) or has_steps(self._everything, self.example)
+    def breaks(self) -> set[Kind]:
+        """Whether a draw's term may have a `JUMP` or a `KINK` as the uniforms behind the draw change."""
+        return {Kind.JUMP} if adapter.has_integers(self.dist) else breaks_of(self._everything, self.example)
 
     def run(self) -> Estimate:
         """Take all the draws."""
@@ -166,13 +168,24 @@ class Estimator:
         return self.estimate(summary, count, self.flags(summary), self.num_rows)
 
     def flags(self, summary: Summary) -> Array:
-        """Those of the draws, and `LOW_ESS` if a step that matters lies too far out for them to reach."""
-        stderr = self.stderr(summary)
-        if not (self.probes_tails and self.has_steps):
+        """Those of the draws, and `LOW_ESS` if a part of the mean that matters lies where they seldom go."""
+        stderr, moments = self.stderr(summary), stop_gradient(summary.average.moments)
+        terms, num_draws = self._corrected(self.fn), self.num_rows * self.width
+
+        def unseen() -> Array:
+            mass = jnp.zeros_like(stderr)
+            # The draws of a smooth function hint at its tails, and the check of their extremes reads that.
+            if can_probe_tails(self.dist, num_draws) and self.breaks:
+                mass = jnp.maximum(mass, mass_in_tails(terms, self.dist, moments.weight).astype(mass.dtype))
+            if can_raise_chances(self.dist, num_draws):
+                mass = jnp.maximum(
+                    mass, mass_in_rare_outcomes(terms, self.dist, moments.mean, moments.weight)
+                )
+            return mass
+
+        if not self.looks_beyond_the_draws:
             return summary.flags(stderr)
-        terms, count = self._corrected(self.fn), stop_gradient(summary.average.moments.weight)
-        unseen, _ = detached(lambda: mass_in_tails(terms, self.dist, count))
-        is_missed = (unseen > MAX_UNSEEN * stderr) & ~summary.average.is_constant
+        is_missed = (detached(unseen)[0] > MAX_UNSEEN * stderr) & ~summary.average.is_constant
         return summary.flags(stderr) | flag(jnp.any(is_missed), Status.LOW_ESS)
 
     def block(
@@ -227,7 +240,7 @@ class Estimator:
             # A design leaves the variance of the outermost strata, which a long tail makes skewed.
             replicates = (high - high[:, :1]) + low
             stderr = RunningMoments.of(replicates).stderr * skewness.widening(replicates)
-            if self.has_steps:
+            if Kind.JUMP in self.breaks:
                 # A step decided within one stratum may fall the same way in every replicate. Its height is
                 # taken as that of a function with two values, and with this deviation and this extreme.
                 height = moments.unit + moments.deviation * (moments.deviation / nonzero(moments.unit))

@@ -29,6 +29,7 @@ from jmc.core.trees import PyTree
 from jmc.distributions import adapter
 from jmc.distributions.adapter import DistributionLike
 from jmc.distributions.chances import unchangeable_chances
+from jmc.distributions.inverse_cdf import has_moving_jump
 from jmc.integration import blind_spots
 from jmc.integration.blind_spots import BlindSpots
 from jmc.streaming.blocks import Blocks
@@ -60,7 +61,8 @@ class Route(NamedTuple):
         parameters = (
             moving_inputs(lambda: adapter.draw(dist, jax.random.key(0))) if may_be_differentiated() else []
         )
-        method = _choose(gradient, dist, jumps.is_crossed_by_the_draw(Kind.JUMP), bool(parameters))
+        may_jump = jumps.is_crossed_by_the_draw(Kind.JUMP) or (bool(parameters) and has_moving_jump(dist))
+        method = _choose(gradient, dist, may_jump, bool(parameters))
         if method != "differences":
             return Route(method, jumps, dist)
         return Route.through_sampler(fn, dist)

@@ -100,11 +100,13 @@ def unseen_mass(
     distances = jnp.minimum(jnp.maximum(reach[None] * ladder, FLOATS_BEYOND * spacings[None]), 0.5)
     levels = jnp.stack([distances[:, 0], 1 - distances[:, 1]], axis=1)
 
-    # Each line runs along one axis, through a random place in a cell. The cells are spread as the points are.
+    # Each line runs along one axis, through a cell. The cells are spread as the points are, and the places
+    # within them form a Latin hypercube.
     num_lines = _num_lines(dimension)
     random = np.random.default_rng(0)
     cells = random.integers(num_cells, size=(num_lines, dimension))
-    within = random.uniform(0.25, 0.75, cells.shape).astype(dtype)
+    within = random.permuted(np.indices(cells.shape)[0], axis=0) + random.uniform(0.25, 0.75, cells.shape)
+    within = (within / num_lines).astype(dtype)
     axes = np.arange(dimension, dtype=np.int32)[None]
     centres = (1 - within) * edges[axes, cells] + within * edges[axes, cells + 1]
     is_across = ~np.eye(dimension, dtype=bool)
@@ -132,6 +134,9 @@ def unseen_mass(
     power = jnp.where(jnp.isfinite(ratio) & (ratio > 1), jnp.log(ratio) / float(np.log(RATIO)), 0)
     masses = (reach[:, None] * areas[None])[None] * abs(rise) / (1 - jnp.minimum(power, MAX_POWER))
     masses = jnp.where(jnp.isfinite(masses), masses, 0) / num_lines
+    # A steep but bounded rise looks like a pole from afar. Nearer, it levels off.
+    shells = distances[None, :NUM_INNER, :, None] * abs(values[:, :NUM_INNER] - near[:, None])
+    masses = jnp.where((power > MAX_POWER) & (shells[:, 0] < jnp.max(shells, axis=1) / 10), 0, masses)
     parts = [jnp.maximum(masses, measured), jnp.where(power > MAX_POWER, masses, 0), measured]
     return UnseenMass(*jnp.sum(jnp.stack(parts), axis=(2, 3, 4)))
 

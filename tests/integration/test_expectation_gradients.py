@@ -165,3 +165,12 @@ def test_second_derivatives_survive_a_loop_over_runs(key):
     slope = jax.jit(jax.value_and_grad(jax.grad(mean_square)))
     forward = jax.jit(jax.jacfwd(jax.jacfwd(mean_square)))(3.0)
     assert slope(3.0)[1] == pytest.approx(float(forward), rel=1e-3) and abs(forward - 2) < 0.1  # of a (a + 1)
+
+
+@pytest.mark.slow
+def test_a_jump_inside_an_inverse_cdf_has_its_share_of_the_derivative(key):
+    def mean_claim(chance):
+        claims = jmc.distributions.from_inverse_cdf(lambda u: jnp.where(u < 1 - chance, 0.0, 10.0))
+        return jmc.expectation(key, lambda x: x, claims, num_samples=100_000).value
+
+    assert jax.grad(mean_claim)(0.05) == pytest.approx(10.0, rel=0.15)

@@ -47,3 +47,24 @@ def test_widened_intervals_from_16_parts_cover_whether_or_not_those_are_skewed(l
     parts = law.rvs((20_000, 16), random_state=0)
     reach = stats.t.ppf(0.975, 15) * stats.sem(parts, axis=1) * skewness.widening(jnp.asarray(parts))
     assert 0.94 < np.mean(abs(parts.mean(axis=1) - law.mean()) < reach) < 0.965
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "loss",
+    [
+        lambda size: (lambda i: jnp.array([0.0, size, 1.0])[i], d.Categorical([0.5, 1e-6, 0.5])),
+        lambda size: (lambda x: x, d.Mixture([1.0, 1e-6], [d.Normal(), d.Normal(size, 1.0)])),
+        lambda size: (lambda z: z + size * jnp.maximum(z - 4.4, 0), d.Normal()),
+    ],
+    ids=["category", "component", "kink"],
+)
+def test_a_rare_loss_is_found_however_it_is_written(key, loss):
+    status = jax.jit(lambda size: jmc.expectation(key, *loss(size), num_samples=10_000).status)
+    assert status(1e2) == 0 and status(1e7) == Status.LOW_ESS
+
+
+@pytest.mark.slow
+def test_a_steep_rise_that_levels_off_is_no_pole(key):
+    found = jmc.integrate(key, lambda t: 3e3 * jnp.exp(-3e3 * t), 0.0, 1.0, num_samples=4096, method="sobol")
+    assert not found.status & Status.INACCURATE and abs(found.value - 1) < 3 * found.stderr

@@ -94,6 +94,35 @@ def rare_defaults(random: Random) -> Problem:
     return Problem(body, draw_case)
 
 
+def catastrophes(random: Random) -> Problem:
+    """A mean claim, much of which may come from a rare category or a rare component of a mixture."""
+    spellings = (
+        "lambda x: x, jd.Mixture([0.5, chance, 0.5 - chance], [jd.Normal(x, 1.0) for x in (0.0, size, 2.0)])",
+        "lambda i: jnp.array([0.0, size, 2.0])[i], jd.Categorical(jnp.array([0.5, chance, 0.5 - chance]))",
+    )
+
+    def draw_case(random):
+        chance, size = log_uniform(random, 1e-7, 0.1), log_uniform(random, 10, 1e6)
+        return Case({"chance": chance, "size": size}, chance * size + 1 - 2 * chance)
+
+    return Problem(f"return jmc.expectation(key, {pick(random, spellings)}, num_samples=10_000)", draw_case)
+
+
+def claim_chances(random: Random) -> Problem:
+    """The slope of a mean claim in the chance t of a claim, which moves a jump of the inverse CDF."""
+    estimate = f"""
+        def estimate(key, t):
+            claims = jd.from_inverse_cdf(lambda u: jnp.where(u < 1 - t, 0.0, least + (u - 1 + t) / t))
+            return jmc.expectation(key, lambda x: x, claims, num_samples={DRAWS})
+    """
+
+    def draw_case(random):
+        least = log_uniform(random, 0.01, 100)
+        return Case({"t": uniform(random, 0.02, 0.9), "least": least}, least + 0.5)
+
+    return Problem(code(estimate, BY_GRAD), draw_case)
+
+
 def capped_losses(random: Random) -> Problem:
     """The 99% value at risk of a stock with a put struck at t, which counts only above that quantile."""
     estimate = code(
@@ -153,6 +182,8 @@ GENERATORS = [
     Generator("expectation", "close controls", close_controls),
     Generator("expectation", "payoffs that jump", payoffs_that_jump),
     Generator("expectation", "rare defaults", rare_defaults),
+    Generator("expectation", "catastrophes", catastrophes),
+    Generator("jax.grad", "claim chances", claim_chances, num_cases=20),
     Generator("jax.grad", "capped losses", capped_losses, num_cases=10),
     Generator("robbins_monro", "retentions", retentions),
     Generator("particle_filter", "wrong volatilities", wrong_volatilities),
