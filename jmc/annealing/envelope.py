@@ -2,7 +2,7 @@
 
 The theorem holds the best position fixed. That gives a first derivative only, and only if the energy's slope
 in the parameter is the same all around that position. At a corner, such as that of a penalty max(b - x, 0),
-each side has another slope, and none of them is the minimum's.
+each side has another slope, and none of them is the minimum's. Nor does any show that a jump moves.
 
 Milgrom and Segal (2002), Envelope theorems for arbitrary choice sets.
 """
@@ -16,9 +16,11 @@ import numpy as np
 from jax import Array
 
 from jmc.autodiff.closure import closure_convert
+from jmc.autodiff.facts import Kind
+from jmc.autodiff.jumps import may_jump
 from jmc.autodiff.rules import moving_tangents, no_gradient
-from jmc.backend import keep_custom_rule
 from jmc.core.trees import PyTree, is_float
+from jmc.streaming.means import rounding
 
 # Slopes are compared across two distances, which are these shares of each coordinate's size.
 NEAR, FAR = 0.002, 0.016
@@ -34,34 +36,48 @@ _SECOND_ORDER = (
 def with_envelope_rule(
     energy_fn: Callable[[PyTree], Array], best: PyTree, start: PyTree
 ) -> Callable[[PyTree], Array]:
-    """`energy_fn`, with a derivative that is NaN in each parameter for which `best` is at a corner."""
+    """`energy_fn`, with a derivative that is NaN if `best` is at a corner or a jump that moves."""
     energy, parameters = closure_convert(energy_fn, best)
+    dtype = jax.eval_shape(energy_fn, best).dtype
 
     @jax.custom_jvp
-    def checked(parameters: list[Any], best: PyTree, start: PyTree) -> list[Any]:
-        return parameters
+    def guard(parameters: list[Any], best: PyTree, start: PyTree) -> Array:
+        """Zero, whose derivative is NaN where the envelope theorem fails, and 0 elsewhere."""
+        return jnp.zeros((), dtype)
 
-    def rule(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[list[Any], list[Any]]:
-        parameters, changes = keep_custom_rule(checked)(*primals), list(tangents[0])
-        moving = moving_tangents(changes)
+    def rule(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
+        held, best, start = jax.lax.stop_gradient(primals)
+        changes = moving_tangents(tangents[0])
 
         def energy_at(values: dict[int, Array], position: PyTree) -> Array:
             return jnp.asarray(energy([values.get(i, x) for i, x in enumerate(held)], position))
 
-        held, best, start = jax.lax.stop_gradient(primals)
-        values = {i: held[i] for i in moving}
-        try:
-            slopes = jax.vmap(jax.grad(energy_at), (None, 0))(values, _around(best, start))
-        except ValueError:  # a while_loop has only forward derivatives
-            slopes = jax.vmap(jax.jacfwd(energy_at), (None, 0))(values, _around(best, start))
-        for i, change in moving.items():
-            factor = jnp.where(_has_corner(slopes[i]), jnp.nan, 1).astype(change.dtype)
-            changes[i] = change * no_gradient(factor, primals[0][i], _SECOND_ORDER)
-        return parameters, changes
+        zero = slope = jnp.zeros((), dtype)
+        for i, fails in _failures(energy_at, {i: held[i] for i in changes}, best, start).items():
+            factor = no_gradient(jnp.where(fails, jnp.nan, 0).astype(dtype), primals[0][i], _SECOND_ORDER)
+            slope += jnp.sum(factor * changes[i].astype(dtype))
+        return zero, slope
 
-    checked.defjvp(rule, symbolic_zeros=True)
-    guarded = checked(parameters, best, start)
-    return lambda position: energy(guarded, position)
+    guard.defjvp(rule, symbolic_zeros=True)
+    zero = guard(parameters, best, start)
+    return lambda position: energy_fn(position) + zero
+
+
+def _failures(
+    energy_at: Callable[[PyTree, PyTree], Array], parameters: PyTree, best: PyTree, start: PyTree
+) -> PyTree:
+    """For each entry of the parameters, whether the slope at `best` may not be that of the minimum."""
+    around = _around(best, start)
+    try:
+        slopes = jax.vmap(jax.grad(energy_at), (None, 0))(parameters, around)
+    except ValueError:  # a while_loop has only forward derivatives
+        slopes = jax.vmap(jax.jacfwd(energy_at), (None, 0))(parameters, around)
+    is_at_a_jump = jnp.array(False)
+    if may_jump(energy_at, parameters, best, Kind.EDGE):
+        is_at_a_jump = _has_jump(
+            energy_at(parameters, best), jax.vmap(energy_at, (None, 0))(parameters, around)
+        )
+    return jax.tree.map(lambda x: _has_corner(x) | is_at_a_jump, slopes)
 
 
 def _around(best: PyTree, start: PyTree) -> PyTree:
@@ -76,6 +92,11 @@ def _around(best: PyTree, start: PyTree) -> PyTree:
         return x[None] + jnp.asarray(shares) * jnp.maximum(abs(x), abs(x - first))[None]
 
     return jax.tree.map(displaced, best, start)
+
+
+def _has_jump(lowest: Array, energies: Array) -> Array:
+    near, far = jnp.max(abs(energies - lowest).reshape(2, 2), axis=1)
+    return jnp.logical_and(near >= far / 2, near > 1000 * rounding(lowest))
 
 
 def _has_corner(slopes: Array) -> Array:

@@ -1,7 +1,7 @@
 """The rounding error of a sum whose terms may be far larger than their result.
 
 The function's program is run with a variance beside each number. Sums pass on the variances of their terms,
-and every operation that rounds adds its own. Constants have none, since their error is the same everywhere.
+and every operation that rounds adds its own. A constant's error is the same everywhere, and counts if asked.
 """
 
 from collections.abc import Callable, Sequence
@@ -19,24 +19,28 @@ from jmc.core.trees import PyTree, is_float
 ONE_ROUNDING = 12**-0.5
 
 
-def with_rounding_error(fn: Callable[[PyTree], Array], x: PyTree) -> tuple[Array, Array]:
+def with_rounding_error(
+    fn: Callable[[PyTree], Array], x: PyTree, counts_constants: bool = False
+) -> tuple[Array, Array]:
     """`fn(x)`, and the standard deviation of the error that its last sums make."""
     inputs = jax.tree.leaves(x)
     exact = [jnp.zeros_like(leaf) for leaf in inputs]
-    (value,), (variance,) = _run(jax.make_jaxpr(lambda x: fn(x))(x), inputs, exact)
+    (value,), (variance,) = _run(jax.make_jaxpr(lambda x: fn(x))(x), inputs, exact, counts_constants)
     return value, jnp.zeros_like(value) if variance is None else jnp.sqrt(variance)
 
 
-def _run(program: Any, inputs: list[Any], given: Sequence[Any]) -> tuple[list[Any], list[Any]]:
+def _run(
+    program: Any, inputs: list[Any], given: Sequence[Any], counts_constants: bool
+) -> tuple[list[Any], list[Any]]:
     """A program's results and their variances, from those of its inputs. That of a constant is None."""
     variances = dict(zip(map(id, jaxpr_of(program).invars), given, strict=True))
 
     def apply(equation: Any, inputs: list[Any]) -> list[Any] | None:
         known = [variances.get(id(variable)) for variable in equation.invars]
-        if all(variance is None for variance in known):
+        if not counts_constants and all(variance is None for variance in known):
             return None
         if (inner := called(equation)) is not None:
-            results, found = _run(inner, inputs, known)
+            results, found = _run(inner, inputs, known, counts_constants)
         else:
             results = bind(equation, inputs)
             found = [_variance(equation, inputs, known, result) for result in results]

@@ -193,12 +193,14 @@ def table_across_jumps(fn: Callable[[PyTree], PyTree], draws: PyTree, density_mo
     return jumps.guarded(table, "fn", density_movers=density_movers)
 
 
-def may_jump(fn: Callable[[PyTree, PyTree], PyTree], parameters: PyTree, draw: PyTree) -> Sequence[Break]:
-    """The jumps of `fn(parameters, draw)` that `parameters` may move."""
+def may_jump(
+    fn: Callable[[PyTree, PyTree], PyTree], parameters: PyTree, draw: PyTree, *others: Kind
+) -> Sequence[Break]:
+    """The jumps of `fn(parameters, draw)` that `parameters` may move, and its breaks of `others` kinds."""
     facts = [Fact(slopes=frozenset({0}))] * len(jax.tree.leaves(parameters))
     facts += [Fact(is_random=True)] * len(jax.tree.leaves(draw))
     reading = Reading(Program.of(jax.make_jaxpr(fn)(parameters, draw)), facts)
-    return [x for x in reading.breaks if x.kind is Kind.JUMP]
+    return [x for x in reading.breaks if x.kind in (Kind.JUMP, *others)]
 
 
 def breaks_of(fn: Callable[[PyTree], PyTree], draw: PyTree) -> set[Kind]:

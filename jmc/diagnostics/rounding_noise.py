@@ -51,6 +51,16 @@ def noise_levels(logdensity: Callable[[PyTree], Array], starts: PyTree, ends: Py
     return jnp.where(jnp.isfinite(levels), levels, 0)
 
 
+def evidence_rounding(logdensity: Callable[[PyTree], Array], draw: PyTree) -> Array:
+    """By about how much rounding may shift the log evidence, judged at one typical draw.
+
+    That includes terms that are the same at every draw, such as a binomial coefficient. They make no noise.
+    """
+    _, error = with_rounding_error(logdensity, draw, counts_constants=True)
+    # A special function may be off by a few floats, and not by half of one.
+    return jnp.where(jnp.isfinite(error), 2 * error, 0)
+
+
 def exceed(levels: Array, limit: Array | float) -> Array:
     """Whether half of the lines have more noise than this. A corner or a jump spoils only a few."""
     return jnp.sum(levels > limit) >= NUM_LINES // 2

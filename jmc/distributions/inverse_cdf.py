@@ -12,10 +12,11 @@ from jax.typing import ArrayLike
 from jmc.autodiff.closure import Closure
 from jmc.autodiff.jumps import may_jump
 from jmc.core.arguments import check_callable, check_key, scalar_valued
-from jmc.core.known import is_known
+from jmc.core.known import inspected, is_known
 from jmc.core.trees import PyTree, invalidate, is_float, pytree
 from jmc.distributions import noise
 from jmc.distributions.base import PROBABILITY, Distribution, SampleShape, check_shape, float_dtype
+from jmc.distributions.joint import Joint
 
 
 @pytree
@@ -106,6 +107,12 @@ def from_inverse_cdf(
 
 def has_moving_jump(dist: PyTree) -> bool:
     """Whether `dist` holds a user's inverse CDF that may have a jump, which its parameters move."""
+    if isinstance(dist, Joint):
+        return any(map(has_moving_jump, dist.components))
+    return inspected(_has_moving_jump, dist)
+
+
+def _has_moving_jump(dist: PyTree) -> bool:
     parts = jax.tree.leaves(dist, is_leaf=lambda node: isinstance(node, InverseCdf))
     inverses = [part._icdf for part in parts if isinstance(part, InverseCdf)]
     inverses += [part._isf for part in parts if isinstance(part, InverseTails)]

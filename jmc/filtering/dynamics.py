@@ -35,8 +35,8 @@ class Dynamics(NamedTuple):
         log_transition: `log_transition(previous, states, t)` likewise.
         log_observation: `log_observation(states, t)` is the log-density of what was observed.
         can_lead_to: `can_lead_to(previous, states, t)` is whether the parts that are certain agree.
-        could_differ: `could_differ(previous, states, t)` is, for each coordinate of the first particle,
-            whether it is discrete and had a chance of another value. At the first time, `previous` is None.
+        lacks_an_outcome: `lacks_an_outcome(previous, states, t)` is whether the first particle could have had
+            a discrete outcome that no particle has. At the first time, `previous` is None.
         coarseness: `coarseness(states, t)` is the widest spacing of floats in units of a law's scale.
         length: How many times there are.
         has_simulator: Whether a random part of the transition has no density.
@@ -52,7 +52,7 @@ class Dynamics(NamedTuple):
     log_transition: Callable[[PyTree, PyTree, Array], Array]
     log_observation: Callable[[PyTree, Array], Array]
     can_lead_to: Callable[[PyTree, PyTree, Array], Array]
-    could_differ: Callable[[PyTree, PyTree, Array], Array]
+    lacks_an_outcome: Callable[[PyTree, PyTree, Array], Array]
     coarseness: Callable[[PyTree, Array], Array]
     length: int
     has_simulator: bool
@@ -94,9 +94,9 @@ def dynamics_of(model: Model, series: PyTree, proposal_fn: Callable[..., PyTree]
     def coarseness(state: PyTree, t: Array) -> Array:
         return jnp.maximum(transition(state, t).coarseness(), observation(state, t).coarseness())
 
-    def could_differ(previous: PyTree, states: PyTree, t: Array) -> Array:
-        parent, state = jax.tree.map(lambda leaf: leaf[..., 0], (previous, states))
-        return (initial if previous is None else transition(parent, t)).could_differ(state)
+    def lacks_an_outcome(previous: PyTree, states: PyTree, t: Array) -> Array:
+        parent = jax.tree.map(lambda leaf: leaf[..., 0], previous)
+        return (initial if previous is None else transition(parent, t)).lacks_an_outcome(states)
 
     bootstrap = Dynamics(
         start=lambda key, places: typed(draw_for_each(key, lambda _: initial, places)),
@@ -106,7 +106,7 @@ def dynamics_of(model: Model, series: PyTree, proposal_fn: Callable[..., PyTree]
         log_transition=_for_each(log_transition),
         log_observation=_for_each(log_observation),
         can_lead_to=_for_each(lambda previous, state, t: transition(previous, t).agrees_with(state)),
-        could_differ=could_differ,
+        lacks_an_outcome=lacks_an_outcome,
         coarseness=_for_each(coarseness),
         length=observations.length,
         has_simulator="simulator" in kinds,

@@ -45,12 +45,14 @@ class Shared(NamedTuple):
         increments: What each particle is about to add to its log-weight.
         genealogy: What the families have shown so far.
         cloud: Where the particles are, and where they came from.
+        lacks_an_outcome: Whether at any time so far, no particle drew a discrete outcome that was possible.
         extra: As for `Particles`.
     """
 
     increments: Array
     genealogy: Genealogy
     cloud: Cloud
+    lacks_an_outcome: Array
     extra: PyTree = None
 
 
@@ -75,12 +77,16 @@ class Record(NamedTuple):
 
 
 class Pass(NamedTuple):
-    """A whole run: the records with time first, the last particles, and the log-likelihood's variance."""
+    """A whole run: the records with time first, the last particles, and the log-likelihood's variance.
+
+    `lacks_an_outcome` is as for `Shared`.
+    """
 
     records: Record
     states: PyTree
     log_weights: Array
     variance: Array
+    lacks_an_outcome: Array
 
 
 def filter_model(dynamics: Dynamics, keep: Callable[[PyTree], PyTree] | None) -> FeynmanKac:
@@ -92,13 +98,9 @@ def filter_model(dynamics: Dynamics, keep: Callable[[PyTree], PyTree] | None) ->
             is_invalid, detached(lambda: dynamics.log_observation(states, jnp.int32(0)))[0]
         )
         increments = increments.astype(float)
-        return (
-            Particles(states, genealogy.new_families(count)),
-            increments,
-            Shared(
-                increments, Genealogy.start(), _cloud(dynamics, None, states, jnp.zeros(count), jnp.int32(0))
-            ),
-        )
+        is_lacking, _ = detached(lambda: dynamics.lacks_an_outcome(None, states, jnp.int32(0)))
+        shared = Shared(increments, Genealogy.start(), _cloud(states, states, jnp.zeros(count)), is_lacking)
+        return Particles(states, genealogy.new_families(count)), increments, shared
 
     def propagate(key: Array, population: Population) -> tuple[Particles, Shared]:
         previous, shared, t = population.particles, population.shared, population.step + 1
@@ -118,8 +120,11 @@ def filter_model(dynamics: Dynamics, keep: Callable[[PyTree], PyTree] | None) ->
         # A guided move is no draw from the transition until it has been weighed.
         is_guided = dynamics.log_correction is not None
         cloud_weights = population.log_weights + increments if is_guided else population.log_weights
-        cloud = _cloud(dynamics, previous.states, states, cloud_weights, t)
-        return particles, shared._replace(increments=increments, genealogy=ancestry, cloud=cloud)
+        cloud = _cloud(previous.states, states, cloud_weights)
+        is_lacking = shared.lacks_an_outcome
+        if not is_guided:  # a guide may know the only outcome that fits
+            is_lacking |= detached(lambda: dynamics.lacks_an_outcome(previous.states, states, t))[0]
+        return particles, Shared(increments, ancestry, cloud, is_lacking, shared.extra)
 
     def record(population: Population) -> Record:
         particles, weights = population.particles, weights_of(population)
@@ -152,7 +157,7 @@ def forward_pass(key: Array, model: FeynmanKac, num_particles: int, length: int)
         last, later = feynman_kac.run_from(key, model, last, length - 1, is_differentiated=is_differentiated)
         records = jax.tree.map(lambda *leaves: jnp.concatenate(leaves), records, later)
     variance = last.shared.genealogy.total_variance(last.particles.families, last.weights)
-    return Pass(records, last.particles.states, _log_weights_of(last), variance)
+    return Pass(records, last.particles.states, _log_weights_of(last), variance, last.shared.lacks_an_outcome)
 
 
 def weights_of(population: Population) -> Array:
@@ -161,15 +166,10 @@ def weights_of(population: Population) -> Array:
     return weights / jnp.sum(weights)
 
 
-def _cloud(dynamics: Dynamics, parents: PyTree, states: PyTree, log_weights: Array, t: Array) -> Cloud:
-    """`parents` is None at the first time."""
+def _cloud(parents: PyTree, states: PyTree, log_weights: Array) -> Cloud:
     parents, states, log_weights = jax.lax.stop_gradient((parents, states, log_weights))
-    could_differ, _ = detached(lambda: dynamics.could_differ(parents, states, t))
-    if parents is not None and dynamics.log_correction is not None:  # a guide may know the only valid value
-        could_differ &= False
     weights = jax.nn.softmax(jnp.fmax(log_weights, -jnp.inf))  # a dead particle's may be NaN
-    table = particle_table(states)
-    return Cloud.of(table if parents is None else particle_table(parents), table, weights, could_differ)
+    return Cloud.of(particle_table(parents), particle_table(states), weights)
 
 
 def _ess(population: Population) -> Array:

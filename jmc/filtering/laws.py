@@ -14,7 +14,7 @@ from jmc.autodiff.rules import detached
 from jmc.core.positions import is_numbers
 from jmc.core.status import is_fatal
 from jmc.core.trees import PyTree, any_leaf
-from jmc.distributions import Joint, MultivariateNormal, adapter
+from jmc.distributions import Categorical, Joint, MultivariateNormal, adapter
 
 # A batch of any of these is itself a distribution, which draws for all particles several times faster than
 # each could with a key of its own.
@@ -25,6 +25,8 @@ _DRAWN_TOGETHER = tuple(
         *("Bernoulli", "Binomial", "Categorical", "Poisson"),
     )
 )
+# So few categories are taken for regimes, and not for a grid.
+MAX_CATEGORIES = 8
 
 
 def is_random(part: Any) -> bool:
@@ -87,19 +89,10 @@ class Law(NamedTuple):
             else jnp.array(True)
         )
 
-    def could_differ(self, value: PyTree) -> Array:
-        """For each entry of a draw, whether it is discrete and had a chance of another value."""
-
-        def of_part(part: Any, x: PyTree) -> Array:
-            size = sum(leaf.size for leaf in jax.tree.leaves(x))
-            if not (has_density(part) and adapter.is_discrete(part)):
-                return jnp.zeros(size, bool)
-            log_chances = adapter.log_prob(part, x)
-            # Another library may round the logarithm of a certainty to just below 0.
-            certain = 0 if type(part) in _DRAWN_TOGETHER else -1e-5
-            return log_chances.ravel() < certain if log_chances.size == size else jnp.zeros(size, bool)
-
-        return jnp.concatenate([of_part(part, x) for part, x in self.paired_with(value)])
+    def lacks_an_outcome(self, draws: PyTree) -> Array:
+        """Whether a discrete part can have an outcome that none of these draws has. Their axis is last."""
+        pairs = [(x, y) for x, y in self.paired_with(draws) if has_density(x) and adapter.is_discrete(x)]
+        return jnp.any(jnp.array([_lacks_an_outcome(part, values) for part, values in pairs], bool))
 
     def edges(self) -> list[Any]:
         """The values that may move the ends of a part's support."""
@@ -120,6 +113,21 @@ class Law(NamedTuple):
                 spacing, scale = jnp.broadcast_arrays(spacing, scale)
                 worst = jnp.maximum(worst, jnp.max(jnp.where(scale > 0, spacing / scale, 0), initial=0))
         return worst
+
+
+def _lacks_an_outcome(part: Any, draws: PyTree) -> Array:
+    """Of a few categories, each must be drawn. Of many outcomes the rarest are a tail, so two will do."""
+    if not isinstance(draws, Array):
+        return jnp.array(False)
+    if isinstance(part, Categorical) and part.probs.shape[-1] <= MAX_CATEGORIES:
+        is_drawn = jnp.stack([jnp.any(draws == i, axis=-1) for i in range(part.probs.shape[-1])], axis=-1)
+        return jnp.any((part.probs > 0) & ~is_drawn)
+    log_chances = adapter.log_prob(part, draws[..., 0])
+    if log_chances.shape != draws.shape[:-1]:  # its entries are not independent
+        return jnp.array(False)
+    # Another library may round the logarithm of a certainty to just below 0.
+    certain = 0 if type(part) in _DRAWN_TOGETHER else -1e-5
+    return jnp.any((log_chances < certain) & jnp.all(draws == draws[..., :1], axis=-1))
 
 
 def draw_for_each(key: Array, law_fn: Callable[[PyTree], Law], states: PyTree) -> tuple[PyTree, Array]:

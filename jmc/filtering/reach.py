@@ -36,7 +36,6 @@ class Cloud(NamedTuple):
         parent_mean: The mean of their parents.
         parent_slope: The slope of the regression of parents on their children.
         parent_residual: The standard deviation about that regression.
-        lacks_a_value: Whether all have the same value of some discrete coordinate, which could have another.
     """
 
     mean: Array
@@ -46,14 +45,10 @@ class Cloud(NamedTuple):
     parent_mean: Array
     parent_slope: Array
     parent_residual: Array
-    lacks_a_value: Array
 
     @staticmethod
-    def of(parents: Array, states: Array, weights: Array, could_differ: Array) -> "Cloud":
-        """From two tables with the axes (coordinate, particle), weights that sum to 1, and a mask.
-
-        The mask `could_differ` holds for the discrete coordinates whose draws were not certain.
-        """
+    def of(parents: Array, states: Array, weights: Array) -> "Cloud":
+        """From two tables with the axes (coordinate, particle), and weights that sum to 1."""
 
         def average(table: Array) -> Array:
             return jnp.sum(jnp.where(weights[None] > 0, weights[None] * table, 0), axis=1)
@@ -72,9 +67,8 @@ class Cloud(NamedTuple):
             is_sparse = jnp.sum(abs(states - edge[:, None]) <= near[:, None], axis=1) <= MAX_AT_EDGE
             return is_sparse & (abs(edge - mean) > MIN_DISTANCE * deviation)
 
-        lacks_a_value = jnp.any(could_differ & (low == high))
         low, high = jnp.where(is_in_a_tail(low), low, -jnp.inf), jnp.where(is_in_a_tail(high), high, jnp.inf)
-        return Cloud(mean, deviation, low, high, parent_mean, slope, residual, lacks_a_value)
+        return Cloud(mean, deviation, low, high, parent_mean, slope, residual)
 
 
 def falls_short(clouds: Cloud, last_mean: Array, last_deviation: Array) -> Array:

@@ -123,7 +123,7 @@ def filtered_of(run: Pass, dynamics: Dynamics, keep: Callable[[PyTree], PyTree] 
     of_last_state = errors.batch_means(particle_table(fixed.states), jax.nn.softmax(fixed.log_weights))
     status, collapse_time = _verdict(fixed, of_last_state)
     status |= dynamics.status | flag(_is_rounded(fixed, of_last_state, dynamics), Status.INACCURATE)
-    are_alike = (jnp.nanmin(records.ess) > count * (1 - 1e-5)) | jnp.any(records.cloud.lacks_a_value)
+    are_alike = (jnp.nanmin(records.ess) > count * (1 - 1e-5)) | run.lacks_an_outcome
     status |= flag(are_alike & dynamics.is_informative, Status.NO_VARIATION)
 
     log_mean_weight = jax.nn.logsumexp(run.log_weights) - math.log(count)

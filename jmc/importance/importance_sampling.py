@@ -17,7 +17,7 @@ from jmc.core.arguments import check_callable, check_size, scalar_valued
 from jmc.core.results import Estimate, count_array
 from jmc.core.status import Status, flag
 from jmc.core.trees import PyTree, first_of, is_float, ravel, replace
-from jmc.diagnostics.rounding_noise import MAX_NOISE, NUM_LINES, noise_levels
+from jmc.diagnostics.rounding_noise import MAX_NOISE, NUM_LINES, evidence_rounding, noise_levels
 from jmc.distributions import adapter
 from jmc.distributions.adapter import DistributionLike
 from jmc.execution.compilation import sampler
@@ -71,8 +71,9 @@ def importance_sample(
     noise, _ = detached(lambda: _rounding_noise(logdensity_fn, draws, log_weights))
     status |= flag(noise > MAX_NOISE, Status.INACCURATE)
     sample = WeightedSample(draws, log_weights, status=status)
-    # The constant terms of a log-density are rounded about as much as the others, and alike at every draw.
-    return replace(sample, _jump_movers=heights.jump_movers, _shared_error=2 * noise)
+    heaviest = jax.tree.map(lambda leaf: leaf[jnp.argmax(log_weights)], draws)
+    shift, _ = detached(lambda: evidence_rounding(logdensity_fn, heaviest).astype(noise.dtype))
+    return replace(sample, _jump_movers=heights.jump_movers, _shared_error=jnp.maximum(shift, 2 * noise))
 
 
 @sampler

@@ -15,7 +15,8 @@ from jmc.backend import loops, vmap_in_batches
 from jmc.core.arguments import scalar_valued
 from jmc.core.results import Estimate, count_array
 from jmc.core.status import Status, flag, is_fatal
-from jmc.core.trees import PyTree, first_of, invalidate, is_float, matmul, pytree
+from jmc.core.trees import PyTree, first_of, invalidate, is_float, matmul, pytree, replace
+from jmc.diagnostics.rounding_noise import evidence_rounding
 from jmc.distributions import noise
 from jmc.distributions.special import LOG_ROOT_TWO_PI
 from jmc.execution.compilation import sampler
@@ -99,7 +100,9 @@ def bridge_sampling(
         free = jax.vmap(jax.vmap(coordinates.free))(unwrapped)
         is_inside = jnp.all(jax.vmap(jax.vmap(coordinates.transform.contains))(samples))
         flags = status | flag(~is_inside, Status.NOT_FINITE)
-        return _estimate(key, _over_one_period(coordinates, logdensity, free), free, flags)
+        estimate = _estimate(key, _over_one_period(coordinates, logdensity, free), free, flags)
+        shift = evidence_rounding(logdensity, first_of(first_of(samples))).astype(free.dtype)
+        return replace(estimate, stderr=jnp.hypot(estimate.stderr, shift))
 
     estimate, inputs = detached(run)
     return no_gradient(estimate, inputs, _NO_GRADIENT)

@@ -123,7 +123,13 @@ def sample_numpyro(
         is_smooth = not has_thresholds(lambda position: keep(sites(position)), first.z)
         return replace(_with_float_check(chains, is_near), _samples=values, _is_kept_smoothly=is_smooth)
     angles = dict.fromkeys(unwrapped, circle) or None
-    chains = compiled(_by_site, chains, sites, lambda position: _is_near_last_float(bounded, position))
+    chains = compiled(
+        _by_site,
+        chains,
+        sites,
+        lambda position: _is_near_last_float(bounded, position),
+        lambda position: {name: constrain(position[name]) for name, constrain in bounded.items()},
+    )
     chains = replace(chains, _circles=circles_of(angles, chains._samples))
     call, arrays = _Call.of(model, args, kwargs)
     result: Chains = replace(object.__new__(NumPyroChains), **vars(chains), _call=call, _arrays=arrays)
@@ -131,11 +137,17 @@ def sample_numpyro(
 
 
 def _by_site(
-    chains: Chains, sites: Callable[[PyTree], dict[str, Array]], is_near_last_float: Callable[[PyTree], Array]
+    chains: Chains,
+    sites: Callable[[PyTree], dict[str, Array]],
+    is_near_last_float: Callable[[PyTree], Array],
+    bounded_values: Callable[[PyTree], dict[str, Array]],
 ) -> Chains:
     """The chains with their draws on the model's scale, and flagged if floats cannot hold those."""
     positions, shape = chains._pooled(), chains._logdensity.shape
     chains = _with_float_check(chains, jax.vmap(is_near_last_float)(jax.lax.stop_gradient(positions)))
+    free = jax.lax.stop_gradient(positions)
+    for name, values in jax.vmap(bounded_values)(free).items():
+        chains = with_flags(chains, flag(_is_on_a_coarse_grid(free[name], values), Status.INACCURATE))
     draws = jax.tree.map(lambda x: x.reshape(*shape, *x.shape[1:]), vmap_in_batches(sites)(positions))
     return replace(
         chains,
@@ -149,6 +161,15 @@ def _with_float_check(chains: Chains, is_near_last_float: Array) -> Chains:
     """The chains, flagged if more of their draws are near a last float than chance explains."""
     is_frequent = jnp.sum(is_near_last_float) >= chance_saturations(is_near_last_float.size)
     return with_flags(chains, flag(is_frequent, Status.INACCURATE))
+
+
+def _is_on_a_coarse_grid(free: Array, values: Array) -> Array:
+    """Whether a site's values often stay the same while its free coordinates move, as within wide bounds.
+
+    The share of such steps is about the mass of one value, by which the chance of an event may be off.
+    """
+    num_ties = jnp.sum((values[1:] == values[:-1]) & (free[1:] != free[:-1]), axis=0)
+    return jnp.any(num_ties > 4 + math.sqrt(len(free)))
 
 
 def _bounded_sites(

@@ -90,6 +90,13 @@ class RareEvent(Estimate):
         return low, jnp.minimum(high, 1)
 
 
+@pytree
+class EventSample(IslandSample):
+    """The draws of a `RareEvent`, whose flags have the same causes as its own."""
+
+    _messages: ClassVar = RareEvent._messages
+
+
 @sampler
 def rare_event(
     key: Array,
@@ -191,7 +198,7 @@ def _estimate(last: Population, space: NormalSpace, islands: Islands) -> RareEve
         ess=(1 - value) / (value * error**2),
         status=status,
         df=logarithm.df,
-        draws=IslandSample.of(
+        draws=EventSample.of(
             sample,
             islands,
             num_evaluations=climb.evaluations,

@@ -11,8 +11,8 @@ from jax import Array
 from jmc.backend import vmap_in_batches
 from jmc.core.arguments import scalar_valued
 from jmc.core.status import Status, flag, union
-from jmc.core.trees import PyTree
-from jmc.diagnostics.rounding_noise import exceed, noise_levels, tolerable_noise
+from jmc.core.trees import PyTree, first_of
+from jmc.diagnostics.rounding_noise import evidence_rounding, exceed, noise_levels, tolerable_noise
 from jmc.distributions import adapter
 from jmc.distributions.adapter import DistributionLike
 from jmc.extend.coordinates import Coordinates
@@ -121,8 +121,11 @@ class Path:
         Rounding shifts the log of the evidence by about as much as it scatters the log-likelihood.
         """
         others = jax.tree.map(lambda leaf: jnp.roll(leaf, 1, axis=0), draws)
-        limit = jnp.fmin(tolerable_noise(num_draws, self.dimension), 2 * evidence_error + LEAST_NOISE)
-        return flag(exceed(noise_levels(self.loglikelihood, draws, others), limit), Status.INACCURATE)
+        for_evidence = 2 * evidence_error + LEAST_NOISE
+        limit = jnp.fmin(tolerable_noise(num_draws, self.dimension), for_evidence)
+        is_rough = exceed(noise_levels(self.loglikelihood, draws, others), limit)
+        is_shifted = evidence_rounding(self.loglikelihood, first_of(draws)) > 2 * for_evidence
+        return flag(is_rough | is_shifted, Status.INACCURATE)
 
     def draw(self, key: Array, count: int) -> tuple[Particle, Array]:
         """Particles from the prior. Also the flags of a log-likelihood of NaN or +inf, which becomes -inf."""

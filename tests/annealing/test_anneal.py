@@ -247,3 +247,14 @@ def test_a_minimum_at_a_corner_has_no_slope_in_what_moves_the_corner_and_none_ha
     assert slopes(2.0, 0.5) == 0.5 and np.isnan(slopes(2.0, 100.0))
     with pytest.raises(TypeError, match="no second derivative"):
         jax.eval_shape(jax.grad(jax.grad(lowest, 1), 1), 2.0, 0.5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("fine", [1000.0, np.inf])
+def test_a_minimum_at_a_jump_that_moves_has_no_slope(key, fine):
+    def lowest(bound):
+        energy = lambda x: (x - 1) ** 2 + jnp.where(x < bound, fine, 0)  # noqa: E731
+        return jmc.anneal(key, energy, moves.gaussian(1.0), 5.0, num_steps=5000).energy
+
+    slopes = jax.jit(jax.grad(lowest))
+    assert np.isnan(slopes(3.0)) and slopes(-3.0) == 0

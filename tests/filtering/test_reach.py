@@ -41,9 +41,9 @@ def test_a_likelihood_at_too_low_a_volatility_is_seldom_wrong_and_unflagged(key)
 @pytest.mark.parametrize(("last_mean", "is_short"), [(1.0, False), (3.2, True)])
 def test_the_smoother_carries_a_late_pull_back_to_the_earlier_particles(last_mean, is_short):
     parents = jax.scipy.special.ndtri((jnp.arange(1000.0)[None] + 0.5) / 1000)
-    weights, is_discrete = jnp.full(1000, 1e-3), jnp.array([False])
-    first = reach.Cloud.of(parents, parents, weights, is_discrete)
-    second = reach.Cloud.of(parents, parents, weights, is_discrete)._replace(high=jnp.array([9.0]))
+    weights = jnp.full(1000, 1e-3)
+    first = reach.Cloud.of(parents, parents, weights)
+    second = first._replace(high=jnp.array([9.0]))
     clouds = jax.tree.map(lambda *x: jnp.stack(x), first, second)
     found = reach.falls_short(clouds, jnp.array([last_mean]), jnp.array([0.5]))
     assert found.tolist() == [is_short, False]
@@ -64,3 +64,14 @@ def test_a_discrete_transition_that_no_particle_makes_is_flagged_unless_it_is_im
         return particle_filter(key, model, jnp.ones(20), num_particles=1024).status
 
     assert [status(chance) for chance in (0.0, 1e-8, 0.05, 1.0)] == [0, Status.NO_VARIATION, 0, 0]
+
+
+@pytest.mark.slow
+def test_a_rare_regime_is_flagged_also_beside_common_ones(key):
+    @jax.jit
+    def status(chance):
+        move = lambda x, t: d.Categorical(jnp.array([0.5, 0.5, chance]))  # noqa: E731
+        model = Model(d.Categorical([0.5, 0.5, 0.0]), move, lambda x, t: d.Normal(1.0 * x, 1.0))
+        return particle_filter(key, model, jnp.ones(20), num_particles=1024).status
+
+    assert [status(chance) for chance in (0.0, 1e-6, 0.05)] == [0, Status.NO_VARIATION, 0]

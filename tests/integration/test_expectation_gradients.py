@@ -169,8 +169,11 @@ def test_second_derivatives_survive_a_loop_over_runs(key):
 
 @pytest.mark.slow
 def test_a_jump_inside_an_inverse_cdf_has_its_share_of_the_derivative(key):
-    def mean_claim(chance):
+    def mean_claim(chance, parts):
         claims = jmc.distributions.from_inverse_cdf(lambda u: jnp.where(u < 1 - chance, 0.0, 10.0))
-        return jmc.expectation(key, lambda x: x, claims, num_samples=100_000).value
+        return jmc.expectation(
+            key, lambda x: sum(jax.tree.leaves(x)), parts(claims), num_samples=100_000
+        ).value
 
-    assert jax.grad(mean_claim)(0.05) == pytest.approx(10.0, rel=0.15)
+    for parts in (lambda claims: claims, lambda claims: jmc.distributions.Joint([claims])):
+        assert jax.grad(mean_claim)(0.05, parts) == pytest.approx(10.0, rel=0.15)

@@ -80,3 +80,12 @@ def test_bad_input_and_derivatives_are_refused(key):
         jmc.bridge_sampling(key, normal, draws.astype(int))
     with pytest.raises(TypeError, match="posterior mean"):
         jax.grad(lambda a: jmc.bridge_sampling(key, lambda x: a * normal(x), draws).value)(1.0)
+
+
+@pytest.mark.slow
+def test_the_error_bar_holds_the_rounding_of_a_constant(key):
+    trials = 1_000_000
+    logdensity = lambda p: jax.scipy.stats.binom.logpmf(31, trials, p)  # noqa: E731
+    draws = np.random.default_rng(0).beta(32, trials - 30, (4, 1000))
+    found = jmc.bridge_sampling(key, logdensity, draws, support=jmc.supports.interval(0.0, 1.0))
+    assert abs(found.value + np.log(trials + 1)) < 2 * found.stderr

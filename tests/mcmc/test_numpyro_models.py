@@ -133,3 +133,12 @@ def test_shares_that_reach_the_last_float_are_flagged_also_with_keep(key):
 
     chains = mcmc.sample_numpyro(key, sparse, keep=lambda p: p["shares"][2] > 1e-3)
     assert chains.samples.shape == (4, 1000) and chains.status & Status.INACCURATE
+
+
+@pytest.mark.slow
+def test_bounds_so_wide_that_a_site_takes_few_values_are_flagged(key):
+    def located(reach):
+        numpyro.sample("y", dist.Normal(numpyro.sample("mean", dist.Uniform(-reach, reach)), 0.3), obs=3.2)
+
+    status = jax.jit(lambda reach: mcmc.sample_numpyro(key, located, (reach,)).status)
+    assert status(100.0) == 0 and status(1e6) & Status.INACCURATE
