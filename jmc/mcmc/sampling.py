@@ -137,7 +137,7 @@ def sample(
         is_searched = is_fresh and keep is None and (is_auto or first_step >= MIN_WARMUP)
         if is_searched and missed_modes.can_search(ours, chains):
             chains = missed_modes.with_mode_check(chains, ours)
-        if is_searched and integer_modes.can_search(chains):
+        if is_searched and integer_modes.can_search(ours, chains):
             is_missed = integer_modes.is_mode_missed(jax.random.fold_in(init_key, 1), chains, ours)
             chains = with_flags(chains, flag(is_missed, Status.MISSED_MODE))
         return with_energy_checks(chains, num_samples * thin)

@@ -170,3 +170,11 @@ def test_scouts_find_a_mode_at_other_whole_numbers_but_not_the_copies_on_a_ring(
 
     assert on_a_line(0.2) == Status.MISSED_MODE and on_a_line(1e-5) == 0
     assert status(lambda k: 20 * jnp.cos(2 * jnp.pi * (k - 20) / 48), lambda key, k: step(key, k) % 48) == 0
+
+
+@pytest.mark.slow
+def test_no_scout_hands_a_callback_an_index_beyond_its_table(key):
+    table, one = np.log(np.float32([1, 2, 3, 2, 1])), jax.ShapeDtypeStruct((), jnp.float32)
+    logdensity = lambda k: jax.pure_callback(table.take, one, k, vmap_method="expand_dims")  # noqa: E731
+    kernel = mcmc.metropolis(logdensity, lambda key, k: jax.random.randint(key, (), 0, 5))
+    assert mcmc.sample(key, kernel, 2, num_samples=200, num_warmup=200).status == 0
