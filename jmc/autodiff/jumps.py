@@ -204,11 +204,15 @@ def may_jump(
 
 
 def breaks_of(fn: Callable[[PyTree], PyTree], draw: PyTree) -> set[Kind]:
-    """Whether `fn` may have a `JUMP` or a `KINK` as the draw changes. Its program is read at an example."""
+    """Whether `fn` may have a `JUMP` or a `KINK` as the draw changes. Its program is read at an example.
+
+    A jump that can lie only where a divisor or a base is 0, as in exp(-1 / x), is given as a `POLE`.
+    """
     facts = [_input_fact(i, x, is_random=True) for i, x in enumerate(jax.tree.leaves(draw))]
     reading = Reading(Program.of(jax.make_jaxpr(lambda x: fn(x))(draw)), facts)
     is_flat = any(fact.is_random and not fact.slopes for fact in reading.results)
-    kinds = {kind for kind in (Kind.JUMP, Kind.KINK) if sources_of(reading.breaks, kind)}
+    found = (x for x in reading.breaks if x.sources and x.kind in (Kind.JUMP, Kind.KINK))
+    kinds = {Kind.POLE if x.operation.name in ("div", "pow") else x.kind for x in found}
     return kinds | {Kind.JUMP} if is_flat else kinds
 
 

@@ -8,6 +8,7 @@ particles of each time.
 Rauch, Tung and Striebel (1965), Maximum likelihood estimates of linear dynamic systems.
 """
 
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -20,6 +21,9 @@ from jmc.streaming.moments import nonzero
 # The smoothed mean must lie this many smoothed deviations inside the outermost particle. For a normal law,
 # 30% of the mass is then beyond it. This was set on linear models, with right and with wrong parameters.
 MARGIN = 0.5
+# A longer series has more times at which to come that near by chance. Beyond this length, the margin falls by
+# so much for each factor of e.
+LENGTH, MARGIN_DECAY = 100, 0.12
 # The outermost particle is in a tail if it is so many deviations from the mean, and if at most so many others
 # are within this share of a deviation. Otherwise it marks a bound of the state, or one of its few values.
 MIN_DISTANCE, MAX_AT_EDGE, NEAR = 2.3, 10, 0.02
@@ -77,9 +81,11 @@ def falls_short(clouds: Cloud, last_mean: Array, last_deviation: Array) -> Array
     The smoother starts from the mean and the deviation of the last state, given all observations.
     """
 
+    margin = MARGIN - MARGIN_DECAY * math.log(max(len(clouds.mean) / LENGTH, 1))
+
     def step_back(smoothed: tuple[Array, Array], cloud: Cloud) -> tuple[tuple[Array, Array], Array]:
         mean, deviation = smoothed
-        is_short = jnp.any(jnp.minimum(mean - cloud.low, cloud.high - mean) < MARGIN * deviation)
+        is_short = jnp.any(jnp.minimum(mean - cloud.low, cloud.high - mean) < margin * deviation)
         earlier_mean = cloud.parent_mean + cloud.parent_slope * (mean - cloud.mean)
         return (earlier_mean, jnp.hypot(cloud.parent_residual, cloud.parent_slope * deviation)), is_short
 

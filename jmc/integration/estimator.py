@@ -144,7 +144,7 @@ class Estimator:
 
     @functools.cached_property
     def breaks(self) -> set[Kind]:
-        """Whether a draw's term may have a `JUMP` or a `KINK` as the uniforms behind the draw change."""
+        """The kinds of break that a draw's term may have, as the uniforms behind the draw change."""
         return {Kind.JUMP} if adapter.has_integers(self.dist) else breaks_of(self._everything, self.example)
 
     def run(self) -> Estimate:
@@ -170,12 +170,16 @@ class Estimator:
     def flags(self, summary: Summary) -> Array:
         """Those of the draws, and `LOW_ESS` if a part of the mean that matters lies where they seldom go."""
         stderr, moments = self.stderr(summary), stop_gradient(summary.average.moments)
+        # An event's unseen part is about one hit, which its count of hits allows for.
+        is_an_event = all(leaf.dtype == bool for leaf in jax.tree.leaves(self.output))
+        if is_an_event or not self.looks_beyond_the_draws:
+            return summary.flags(stderr)
         terms, num_draws = self._corrected(self.fn), self.num_rows * self.width
 
         def unseen() -> Array:
             mass = jnp.zeros_like(stderr)
             # The draws of a smooth function hint at its tails, and the check of their extremes reads that.
-            if can_probe_tails(self.dist, num_draws) and self.breaks:
+            if self.breaks and can_probe_tails(self.dist, num_draws):
                 mass = jnp.maximum(mass, mass_in_tails(terms, self.dist, moments.weight).astype(mass.dtype))
             if can_raise_chances(self.dist, num_draws):
                 mass = jnp.maximum(
@@ -183,8 +187,6 @@ class Estimator:
                 )
             return mass
 
-        if not self.looks_beyond_the_draws:
-            return summary.flags(stderr)
         is_missed = (detached(unseen)[0] > MAX_UNSEEN * stderr) & ~summary.average.is_constant
         return summary.flags(stderr) | flag(jnp.any(is_missed), Status.LOW_ESS)
 
@@ -240,11 +242,13 @@ class Estimator:
             # A design leaves the variance of the outermost strata, which a long tail makes skewed.
             replicates = (high - high[:, :1]) + low
             stderr = RunningMoments.of(replicates).stderr * skewness.widening(replicates)
-            if Kind.JUMP in self.breaks:
+            if self.breaks - {Kind.KINK}:
                 # A step decided within one stratum may fall the same way in every replicate. Its height is
                 # taken as that of a function with two values, and with this deviation and this extreme.
                 height = moments.unit + moments.deviation * (moments.deviation / nonzero(moments.unit))
-                stderr = jnp.maximum(stderr, height / moments.weight)
+                # A pole mostly lies at a limit, so it counts only if the replicates agree to the last float.
+                hides_a_step = (Kind.JUMP in self.breaks) | (stderr < floor)
+                stderr = jnp.where(hides_a_step, jnp.maximum(stderr, height / moments.weight), stderr)
         return jnp.where(summary.average.is_constant, 0.0, jnp.hypot(stderr, floor))
 
     def estimate(self, summary: Summary, num_samples: Array, status: Array, num_rows: int | None) -> Estimate:

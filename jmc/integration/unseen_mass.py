@@ -58,7 +58,7 @@ def can_probe_tails(dist: DistributionLike, num_draws: int) -> bool:
     if not 0 < dimension <= MAX_DIMENSION:
         return False
     num_probes = 2 * (NUM_INNER + 3) * dimension * _num_lines(dimension)
-    return num_probes <= num_draws / 2 and adapter.has_inverse(dist)
+    return num_probes <= num_draws / 2 and adapter.has_own_inverse(dist)
 
 
 def mass_in_tails(fn: Callable[[PyTree], PyTree], dist: DistributionLike, count: Array) -> Array:

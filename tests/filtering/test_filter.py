@@ -1,3 +1,5 @@
+import dataclasses
+
 import distrax
 import jax
 import jax.numpy as jnp
@@ -110,8 +112,9 @@ def test_a_hidden_markov_model_with_a_covariate_and_a_state_too_rare_for_any_par
     filtered = particle_filter(key, model, counts, num_particles=4096, keep=lambda k: jax.nn.one_hot(k, 3))
     likelihoods = np.nan_to_num(stats.poisson.pmf(counts[:, None], np.outer(exposure, rates)), nan=1)
     total, chances, _ = forward_backward(likelihoods, np.eye(3)[0], transition)
-    assert_covers(filtered.log_likelihood, total)
-    assert_covers(filtered.mean, chances)
+    assert filtered.status == Status.NO_VARIATION  # the filter cannot know that the rare state is harmless
+    assert_covers(dataclasses.replace(filtered.log_likelihood, status=0), total)
+    assert_covers(dataclasses.replace(filtered.mean, status=0), chances)
 
 
 @pytest.mark.slow

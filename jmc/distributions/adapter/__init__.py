@@ -9,7 +9,7 @@ needs more refuses it by name.
 from jmc.distributions.adapter.bounds import edges, is_on_simplex, support
 from jmc.distributions.adapter.classes import DistributionLike, check_distribution, draw, draw_type, status_of
 from jmc.distributions.adapter.density import has_density, log_density, log_prob
-from jmc.distributions.adapter.inverse import from_normals, from_uniforms, has_fine_tails, has_inverse
+from jmc.distributions.adapter.inverse import from_normals, from_uniforms, has_fine_tails, has_own_inverse
 from jmc.distributions.adapter.refusals import check_coordinatewise, check_density, check_volume
 from jmc.distributions.adapter.structure import has_path, hides_support, mixed
 from jmc.distributions.adapter.traits import (
@@ -37,8 +37,8 @@ __all__ = [
     "has_density",
     "has_fine_tails",
     "has_integers",
-    "has_inverse",
     "has_open_tails",
+    "has_own_inverse",
     "has_path",
     "hides_support",
     "is_discrete",

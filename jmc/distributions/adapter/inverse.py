@@ -13,7 +13,7 @@ from jmc.core.trees import PyTree
 from jmc.distributions.adapter.classes import DistributionLike, draw_type, is_users_own, kind_of, library_of
 from jmc.distributions.adapter.families import INVERTIBLE, SCALAR_NORMALS, VECTOR_NORMALS
 from jmc.distributions.adapter.maps import forward
-from jmc.distributions.adapter.structure import REPEATED, TRANSFORMED, base_of, inner_axes
+from jmc.distributions.adapter.structure import REPEATED, TRANSFORMED, all_parts, base_of, inner_axes
 
 _NORMALS = SCALAR_NORMALS | VECTOR_NORMALS
 
@@ -60,12 +60,13 @@ def from_normals(dist: DistributionLike, z: PyTree) -> PyTree:
     return jnp.asarray(mean + jnp.einsum("...ij,...j->...i", factor, z, precision="highest"))
 
 
-def has_inverse(dist: DistributionLike) -> bool:
-    """Whether `from_uniforms` takes it."""
+def has_own_inverse(dist: DistributionLike) -> bool:
+    """Whether `from_uniforms` takes it with no other library's inverse CDF, which may be slow to compile."""
+    if any(library_of(part) and kind_of(part) not in _NORMALS | REPEATED for part in all_parts(dist)):
+        return False
+    halves = jax.tree.map(lambda x: jnp.full(x.shape, 0.5), draw_type(dist))
     try:
-        jax.eval_shape(
-            lambda: from_uniforms(dist, jax.tree.map(lambda x: jnp.full(x.shape, 0.5), draw_type(dist)))
-        )
+        jax.eval_shape(lambda: from_uniforms(dist, halves))
     except TypeError:
         return False
     return True
