@@ -21,26 +21,32 @@ def fault(name, index, reason):
     )
 
 
+def dear(name, index):
+    return pytest.param(name, index, marks=pytest.mark.thorough)
+
+
 PROGRAMS = [
     ("expectation: products", 0),
     ("expectation: mixtures", 0),
     ("integrate, sobol: products", 0),
     ("quantile: products", 0),
     ("importance_expectation: products", 0),
-    ("rejection_sample: forbidden regions", 0),
+    dear("rejection_sample: forbidden regions", 0),
     ("robbins_monro: products", 0),
     ("monte_carlo_test: counts", 0),
-    *((f"jax.grad: t in {place}", 0) for place in ("the function", "the distribution", "a simulator")),
+    dear("jax.grad: t in the function", 0),
+    dear("jax.grad: t in the distribution", 0),
+    ("jax.grad: t in a simulator", 0),
     ("integrate, vegas: singular limits", 0),
     ("quantile: counts", 0),
     ("WeightedSample.quantile: counts", 0),
-    ("smc: products", 0),
-    ("rare_event: series systems", 0),
+    dear("smc: products", 0),
+    dear("rare_event: series systems", 0),
     ("anneal: tours", 4),
-    ("ising.sample: small models", 0),
+    dear("ising.sample: small models", 0),
     ("particle_filter: linear models", 0),
     ("bridge_sampling: counts", 0),
-    ("hmc: angles", 0),
+    dear("hmc: angles", 0),
     ("jax.grad: t in the function", 3),
     ("jax.grad: t in the function", 9),
     fault("random_walk: mixtures", 0, "in 8 dimensions, no start or ray comes near a narrow mode"),

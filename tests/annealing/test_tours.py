@@ -28,7 +28,7 @@ EOF
         ("att48", 32, 10628),
         ("ulysses22", 32, 7013),
         ("gr24", 32, 1272),
-        ("a280", 16, 1.015 * 2579),
+        pytest.param("a280", 16, 1.015 * 2579, marks=pytest.mark.thorough),
     ],
 )
 @pytest.mark.heavy

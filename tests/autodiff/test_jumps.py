@@ -71,6 +71,7 @@ def assert_mean_slope(value_fn, at, answer, key, bias=0.005):
     assert slopes.std() <= 0.04
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(
     "name", [name if i < 4 else pytest.param(name, marks=pytest.mark.slow) for i, name in enumerate(JUMPS)]
 )

@@ -32,6 +32,7 @@ def assert_calibrated(found, answer, largest_error):
     assert np.linalg.norm(value - answer) < largest_error * np.linalg.norm(answer)
 
 
+@pytest.mark.thorough
 def test_a_network_feeds_a_threshold(key):
     inputs = RANDOM.normal(size=(10**6, 5))
     smoothed = jax.grad(lambda weights: jnp.mean(jax.scipy.special.ndtr(network(weights, inputs) - 1)))

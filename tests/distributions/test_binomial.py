@@ -30,6 +30,7 @@ def test_counts_beyond_float32_are_exact_and_certain_ones_are_certain(impl):
     np.testing.assert_array_equal(dist.log_prob(draws[0] - 1)[:4], -np.inf)
 
 
+@pytest.mark.sweep
 @pytest.mark.slow
 @pytest.mark.parametrize("p", [0.0, 1e-9, 0.3, 1.0])
 def test_the_derivative_of_a_mean_sees_an_outcome_that_no_draw_has(key, p):

@@ -82,7 +82,7 @@ def test_cosmetic_changes_are_accepted(begun, command, folder):
     assert done.code == 0 and "8 of 16 runs" in done.err and "Notice" not in done.err
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_a_fingerprint_is_the_same_in_another_process(folder):
     line = [sys.executable, "-m", "jmc", "run", "eight_schools", "--out", "out", "--set", "batch_size=2"]
     for runs in (2, 4):

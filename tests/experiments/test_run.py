@@ -134,6 +134,7 @@ def test_demo(command):
         assert row["runs_per_second"] > 0
 
 
+@pytest.mark.sweep
 @pytest.mark.slow
 @pytest.mark.parametrize("path", CONFIGS, ids=lambda path: path.name)
 def test_the_ready_configs_are_valid(path):

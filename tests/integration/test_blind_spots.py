@@ -77,6 +77,7 @@ def test_draws_that_round_to_an_end_of_the_support(key, fn, dist, at, answer):
     assert_slope(mean_of(fn, dist), at, answer, key)
 
 
+@pytest.mark.thorough
 @slow
 def test_each_run_takes_its_own_route_and_differences_have_no_second_derivative(key):
     mean, at = mean_of(above(0.5), lambda t: d.Beta(1.0, t)), jnp.array([0.1, 2.0])

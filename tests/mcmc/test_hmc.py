@@ -56,8 +56,7 @@ def test_tuning_finds_a_hard_shape_and_chains_continue_with_it(key, dtype):
     assert chains.samples.dtype == dtype
 
 
-@pytest.mark.sweep
-@pytest.mark.slow
+@pytest.mark.thorough
 @pytest.mark.heavy
 @pytest.mark.parametrize(("size", "most_gradients"), [(100, 15), (1000, 400)])
 def test_the_scaled_normal_with_a_dense_and_a_diagonal_metric(key, size, most_gradients):

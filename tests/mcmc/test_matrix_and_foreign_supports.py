@@ -51,7 +51,7 @@ def test_another_librarys_support(key, support):
     assert_mean_is(key, kernel, jnp.ones(2), 3)
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_uniform_correlation_matrices(key):
     kernel = mcmc.hmc(lambda x: 0 * x[0, 0], support=constraints.corr_matrix)
     assert_mean_is(key, kernel, jnp.eye(3), 0.25, lambda x: x[np.tril_indices(3, -1)] ** 2)

@@ -69,6 +69,7 @@ def test_the_copies_of_an_angles_mode_are_not_missed_but_a_mode_cut_in_two_is(ke
     assert status(supports.interval(-np.pi, np.pi)) == Status.MISSED_MODE
 
 
+@pytest.mark.sweep
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "logdensity",

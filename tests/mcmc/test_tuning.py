@@ -17,13 +17,17 @@ from jmc import mcmc
     [
         ("eight_schools", mcmc.random_walk, 4),
         ("kidiq", mcmc.random_walk, 4),
-        ("mesquite", mcmc.random_walk, 4),
+        pytest.param("mesquite", mcmc.random_walk, 4, marks=pytest.mark.thorough),
         ("kidiq", mcmc.random_walk, 4096),
         ("kidiq", mcmc.mala, 4),
         ("mesquite", mcmc.mala, 256),
-        ("diamonds", mcmc.mala, 4),
+        pytest.param("diamonds", mcmc.mala, 4, marks=pytest.mark.thorough),
         *((name, mcmc.hmc, 4) for name in ("eight_schools", "kidiq", "mesquite", "diamonds", "gp_pois_regr")),
-        *((name, mcmc.hmc, 64) for name in ("eight_schools", "diamonds", "gp_pois_regr")),
+        ("eight_schools", mcmc.hmc, 64),
+        *(
+            pytest.param(name, mcmc.hmc, 64, marks=pytest.mark.thorough)
+            for name in ("diamonds", "gp_pois_regr")
+        ),
     ],
 )
 @pytest.mark.heavy

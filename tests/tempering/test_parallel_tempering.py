@@ -27,6 +27,7 @@ def test_the_egg_box(key):
     assert_near(jmc.problems.egg_box(key), 235.855940, 0.08)
 
 
+@pytest.mark.thorough
 def test_the_ladder_is_spaced_to_equal_rejection_rates(key):
     prior, options = Normal(np.zeros(10), 10.0), {"num_temperatures": 48, "num_scouts": 0}
     chains = jmc.parallel_tempering(key, lambda x: -0.495 * jnp.sum(x**2), prior, num_samples=500, **options)
@@ -57,7 +58,7 @@ def test_the_evidence_is_differentiable(key):
     assert float(jax.grad(log_evidence)(2.0)) == pytest.approx(-2 / 1.25, abs=4 * 2 / np.sqrt(4000))
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 @pytest.mark.heavy
 def test_a_likelihood_that_is_zero_on_most_of_the_prior(key):
     prior = jmc.distributions.Normal(0.0, 1.0)

@@ -29,6 +29,7 @@ def test_the_exact_answers_are_the_published_ones():
         assert modes.ising_log_evidence(beta, 16) + 256 * np.log(2) == pytest.approx(log_z, abs=1e-4)
 
 
+@pytest.mark.sweep
 @slow
 @pytest.mark.heavy
 @pytest.mark.parametrize("widths", [0.5, np.array([1, 0.5, 0.25])], ids=["equal", "unequal"])
@@ -83,6 +84,7 @@ def test_a_likelihood_that_is_zero_on_most_of_the_prior_with_uneven_islands(key)
     assert_near(sample.expectation(lambda x: x[0]), 1.525135, 0.03)
 
 
+@pytest.mark.sweep
 @slow
 @pytest.mark.heavy
 @pytest.mark.parametrize("beta", [0.3, 0.4406868, 0.6])
@@ -159,6 +161,7 @@ def test_bad_arguments_are_named(key):
         jmc.smc(key, jnp.cos, NORMAL, num_particles=4)
 
 
+@pytest.mark.thorough
 @slow
 @pytest.mark.heavy
 def test_a_prior_that_is_far_too_wide_is_right_and_a_rough_likelihood_is_flagged(key):
