@@ -2,7 +2,7 @@
 
 The theorem holds the best position fixed. That gives a first derivative only, and only if the energy's slope
 in the parameter is the same all around that position. At a corner, such as that of a penalty max(b - x, 0),
-each side has another slope, and none of them is the minimum's. Nor does any show that a jump moves.
+each side has another slope, and neither is the minimum's. At a jump, both slopes miss that the jump moves.
 
 Milgrom and Segal (2002), Envelope theorems for arbitrary choice sets.
 """
@@ -52,11 +52,11 @@ def with_envelope_rule(
         def energy_at(values: dict[int, Array], position: PyTree) -> Array:
             return jnp.asarray(energy([values.get(i, x) for i, x in enumerate(held)], position))
 
-        zero = slope = jnp.zeros((), dtype)
+        slope = jnp.zeros((), dtype)
         for i, fails in _failures(energy_at, {i: held[i] for i in changes}, best, start).items():
             factor = no_gradient(jnp.where(fails, jnp.nan, 0).astype(dtype), primals[0][i], _SECOND_ORDER)
             slope += jnp.sum(factor * changes[i].astype(dtype))
-        return zero, slope
+        return jnp.zeros_like(slope), slope
 
     guard.defjvp(rule, symbolic_zeros=True)
     zero = guard(parameters, best, start)
@@ -95,10 +95,12 @@ def _around(best: PyTree, start: PyTree) -> PyTree:
 
 
 def _has_jump(lowest: Array, energies: Array) -> Array:
+    """Whether the energy rises about as much at the near positions of `_around` as at the far ones."""
     near, far = jnp.max(abs(energies - lowest).reshape(2, 2), axis=1)
     return jnp.logical_and(near >= far / 2, near > 1000 * rounding(lowest))
 
 
 def _has_corner(slopes: Array) -> Array:
+    """Whether the slope changes about as much across the near pair of `_around` as across the far one."""
     near, far = abs(slopes[0] - slopes[1]), abs(slopes[2] - slopes[3])
     return jnp.logical_and(near > far / 2, near > NEGLIGIBLE * jnp.max(abs(slopes[:2]), axis=0))

@@ -23,7 +23,8 @@ from jmc.schedules import Schedule
 _MIN_STAGE, _MAX_STAGES = 10, 4
 # One column of noise improves the score by this much once in 100,000 times.
 _CLEAR_GAIN = 20.0
-# What is left of a column has too few digits for an exact score while it is under this many times negligible.
+# A column is nearly collinear, and its score inexact, if its squared residual is below this many times the
+# square that rounding alone would leave.
 _COARSE = 32.0**2
 
 

@@ -204,7 +204,7 @@ def may_jump(
 
 
 def breaks_of(fn: Callable[[PyTree], PyTree], draw: PyTree) -> set[Kind]:
-    """Whether `fn` may have a `JUMP` or a `KINK` as the draw changes. Its program is read at an example.
+    """Which of `JUMP`, `KINK` and `POLE` `fn` may have as the draw changes. `draw` is an example.
 
     A jump that can lie only where a divisor or a base is 0, as in exp(-1 / x), is given as a `POLE`.
     """

@@ -25,7 +25,7 @@ _DRAWN_TOGETHER = tuple(
         *("Bernoulli", "Binomial", "Categorical", "Poisson"),
     )
 )
-# So few categories are taken for regimes, and not for a grid.
+# A `Categorical` with at most this many categories is taken for a set of regimes, and not for a grid.
 MAX_CATEGORIES = 8
 
 
@@ -116,7 +116,11 @@ class Law(NamedTuple):
 
 
 def _lacks_an_outcome(part: Any, draws: PyTree) -> Array:
-    """Of a few categories, each must be drawn. Of many outcomes the rarest are a tail, so two will do."""
+    """Whether the draws of one discrete part miss an outcome that it can have.
+
+    A short `Categorical` lacks one if any possible category was not drawn. Any other part lacks one only if
+    all its draws are equal though that value was not certain, since its rarest outcomes are an ordinary tail.
+    """
     if not isinstance(draws, Array):
         return jnp.array(False)
     if isinstance(part, Categorical) and part.probs.shape[-1] <= MAX_CATEGORIES:

@@ -21,12 +21,14 @@ from jmc.streaming.moments import nonzero
 # The smoothed mean must lie this many smoothed deviations inside the outermost particle. For a normal law,
 # 30% of the mass is then beyond it. This was set on linear models, with right and with wrong parameters.
 MARGIN = 0.5
-# A longer series has more times at which to come that near by chance. Beyond this length, the margin falls by
-# so much for each factor of e.
+# A longer series has more times at which to come that near by chance. So beyond LENGTH times, the margin
+# falls by MARGIN_DECAY for each factor of e in the length.
 LENGTH, MARGIN_DECAY = 100, 0.12
-# The outermost particle is in a tail if it is so many deviations from the mean, and if at most so many others
-# are within this share of a deviation. Otherwise it marks a bound of the state, or one of its few values.
-MIN_DISTANCE, MAX_AT_EDGE, NEAR = 2.3, 10, 0.02
+# The outermost particle counts as in a tail only if it is this many deviations from the mean.
+MIN_DISTANCE = 2.3
+# With more than MAX_AT_EDGE particles within NEAR deviations of it, the outermost particle marks a bound of
+# the state or one of its few values, and no mass lies beyond.
+MAX_AT_EDGE, NEAR = 10, 0.02
 
 
 class Cloud(NamedTuple):
@@ -80,7 +82,6 @@ def falls_short(clouds: Cloud, last_mean: Array, last_deviation: Array) -> Array
 
     The smoother starts from the mean and the deviation of the last state, given all observations.
     """
-
     margin = MARGIN - MARGIN_DECAY * math.log(max(len(clouds.mean) / LENGTH, 1))
 
     def step_back(smoothed: tuple[Array, Array], cloud: Cloud) -> tuple[tuple[Array, Array], Array]:

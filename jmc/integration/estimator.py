@@ -131,7 +131,7 @@ class Estimator:
         self.bias_of: Callable[[PyTree, Array], Array] | None = None
         if adapter.may_collapse(dist):
             self.bias_of = functools.partial(quantization_bias, fn)
-        # An integral examines its own limits instead.
+        # Only `integrate` passes a `jumping_fn`, and it probes the limits of its box itself.
         self.looks_beyond_the_draws = jumping_fn is None
         # Whether `dist` was fitted to make the values of `fn` nearly equal.
         self.is_fitted = False
@@ -168,9 +168,9 @@ class Estimator:
         return self.estimate(summary, count, self.flags(summary), self.num_rows)
 
     def flags(self, summary: Summary) -> Array:
-        """Those of the draws, and `LOW_ESS` if a part of the mean that matters lies where they seldom go."""
+        """The draws' own flags, and `LOW_ESS` if a part of the mean that matters lies beyond the draws."""
         stderr, moments = self.stderr(summary), stop_gradient(summary.average.moments)
-        # An event's unseen part is about one hit, which its count of hits allows for.
+        # An indicator can hide only about one hit, and too few hits are flagged already.
         is_an_event = all(leaf.dtype == bool for leaf in jax.tree.leaves(self.output))
         if is_an_event or not self.looks_beyond_the_draws:
             return summary.flags(stderr)
@@ -178,7 +178,7 @@ class Estimator:
 
         def unseen() -> Array:
             mass = jnp.zeros_like(stderr)
-            # The draws of a smooth function hint at its tails, and the check of their extremes reads that.
+            # A smooth function is not probed: the check for heavy tails extrapolates from its largest terms.
             if self.breaks and can_probe_tails(self.dist, num_draws):
                 mass = jnp.maximum(mass, mass_in_tails(terms, self.dist, moments.weight).astype(mass.dtype))
             if can_raise_chances(self.dist, num_draws):
@@ -242,7 +242,7 @@ class Estimator:
             # A design leaves the variance of the outermost strata, which a long tail makes skewed.
             replicates = (high - high[:, :1]) + low
             stderr = RunningMoments.of(replicates).stderr * skewness.widening(replicates)
-            if self.breaks - {Kind.KINK}:
+            if self.breaks & {Kind.JUMP, Kind.POLE}:
                 # A step decided within one stratum may fall the same way in every replicate. Its height is
                 # taken as that of a function with two values, and with this deviation and this extreme.
                 height = moments.unit + moments.deviation * (moments.deviation / nonzero(moments.unit))

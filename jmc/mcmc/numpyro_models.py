@@ -144,8 +144,8 @@ def _by_site(
 ) -> Chains:
     """The chains with their draws on the model's scale, and flagged if floats cannot hold those."""
     positions, shape = chains._pooled(), chains._logdensity.shape
-    chains = _with_float_check(chains, jax.vmap(is_near_last_float)(jax.lax.stop_gradient(positions)))
     free = jax.lax.stop_gradient(positions)
+    chains = _with_float_check(chains, jax.vmap(is_near_last_float)(free))
     for name, values in jax.vmap(bounded_values)(free).items():
         chains = with_flags(chains, flag(_is_on_a_coarse_grid(free[name], values), Status.INACCURATE))
     draws = jax.tree.map(lambda x: x.reshape(*shape, *x.shape[1:]), vmap_in_batches(sites)(positions))
@@ -175,7 +175,7 @@ def _is_on_a_coarse_grid(free: Array, values: Array) -> Array:
 def _bounded_sites(
     trace: Mapping[str, dict[str, Any]], names: set[str]
 ) -> dict[str, Callable[[Array], Array]]:
-    """For each named site whose entries have bounds, the map from free coordinates."""
+    """For each named site with bounds, the map from its free coordinates to values that may round."""
     from numpyro.distributions import biject_to, constraints
 
     def map_of(support: Any) -> Callable[[Array], Array] | None:

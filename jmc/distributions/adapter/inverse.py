@@ -61,7 +61,7 @@ def from_normals(dist: DistributionLike, z: PyTree) -> PyTree:
 
 
 def has_own_inverse(dist: DistributionLike) -> bool:
-    """Whether `from_uniforms` takes it with no other library's inverse CDF, which may be slow to compile."""
+    """Whether `from_uniforms` works without another library's inverse CDF, which may compile slowly."""
     if any(library_of(part) and kind_of(part) not in _NORMALS | REPEATED for part in all_parts(dist)):
         return False
     halves = jax.tree.map(lambda x: jnp.full(x.shape, 0.5), draw_type(dist))
