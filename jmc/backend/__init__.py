@@ -43,11 +43,10 @@ from jmc.backend.indexing import (
 from jmc.backend.iteration import iterate
 from jmc.backend.reductions import short_sum, sum_over_rows, sums, whole_chunks
 from jmc.backend.short_sums import unroll_short_sums
+from jmc.backend.stale_constants import with_own_constants, without_stale_constants
 from jmc.backend.versions import (
     avoid_small_matmul_bug,
     keep_custom_rule,
     partitioning_philox,
     quick_compilation,
-    release_constants,
-    with_own_constants,
 )

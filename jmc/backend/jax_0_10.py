@@ -1,15 +1,12 @@
 """What JAX 0.10.2 needs and 0.12 does not. To drop that version, delete this file and its import."""
 
 import contextlib
-import gc
 import os
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import jax
-import numpy as np
 
-from jmc.backend.programs import constants_of, with_constants
 from jmc.backend.short_sums import is_short_sum, rewritten, written_out
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -40,17 +37,6 @@ def keep_custom_rule(fn: F) -> F:
     """Reverse mode inlines such a call in a `scan`. It leaves a checkpoint whole, but for the outermost."""
     inner = jax.checkpoint(lambda *args: fn(*args), prevent_cse=False)
     return cast(F, jax.checkpoint(inner, prevent_cse=False))
-
-
-def with_own_constants(program: Any) -> Any:
-    """While its float32 copy of a NumPy array lives, JAX reuses it, even if the array has changed since."""
-    copies = [x.copy() if isinstance(x, np.ndarray) else x for x in constants_of(program)]
-    return with_constants(program, copies)
-
-
-def release_constants() -> None:
-    """A `jit` that is done with holds such copies in a reference cycle."""
-    gc.collect()
 
 
 def partitioning_philox(is_under_jit: bool) -> contextlib.AbstractContextManager[None]:

@@ -24,15 +24,6 @@ def keep_custom_rule(fn: F) -> F:
     return fn
 
 
-def with_own_constants(program: Any) -> Any:
-    """The trace of a user's function, safe to hold when its NumPy arrays are changed in place."""
-    return program
-
-
-def release_constants() -> None:
-    """Let the next trace see such changes, whatever earlier calls were compiled and not kept."""
-
-
 def partitioning_philox(is_under_jit: bool) -> contextlib.AbstractContextManager[None]:
     """The context in which Philox keys compile for several devices."""
     return contextlib.nullcontext()
@@ -44,6 +35,4 @@ if jax.__version_info__ < (0, 12):
         keep_custom_rule,
         partitioning_philox,
         quick_compilation,
-        release_constants,
-        with_own_constants,
     )

@@ -38,8 +38,8 @@ def compiled(fn: Callable[..., T], first: Any, /, *args: Any, **kwargs: Any) -> 
     if not _may_be_cached():
         return cast(T, jax.jit(call)(first))
     if mode == "off":
-        backend.release_constants()
-        return cast(T, jax.jit(call)(first))
+        with backend.without_stale_constants():
+            return _run_once(call, first)[0]
 
     name, began = fn.__name__.lstrip("_"), time.monotonic()
     reason = fault = None
@@ -54,16 +54,21 @@ def compiled(fn: Callable[..., T], first: Any, /, *args: Any, **kwargs: Any) -> 
         fault = error if mode == "strict" else None
 
     if reason is not None:
-        backend.release_constants()
-        uncached = jax.jit(call)
-        result = uncached(first)  # if the error was the user's, it comes again here, with their own traceback
+        with backend.without_stale_constants():
+            # If the error was the user's, it comes again here, with their own traceback.
+            result, new_outline = _run_once(call, first)
         if fault is not None:
             raise fault
         _log.info("%s compiles at every call, because %s.", name, reason)
-        new_outline = outline_of(uncached.trace(first).jaxpr)
     if new_outline is not None and not is_recognising.get():  # an inner call is compiled with the outer one
         compilations.add(name, new_outline, kwargs, began, reason)
     return cast(T, result)
+
+
+def _run_once(call: Callable[[Any], T], first: Any) -> tuple[T, int]:
+    """The result of a program that is not kept, and its outline."""
+    program = jax.jit(lambda first: call(first))  # JAX keeps a function's trace for as long as the function
+    return program(first), outline_of(program.trace(first).jaxpr)
 
 
 def _cache_mode() -> str:

@@ -70,6 +70,22 @@ def test_an_array_that_is_changed_in_place_gives_the_new_answer(kind, form, requ
         assert value_of(fn) == pytest.approx(4 + 2 * entry, abs=1e-4)
 
 
+def test_a_call_that_is_not_cached_leaves_no_old_array_for_one_that_is(request):
+    table = np.ones(3)
+
+    def cached(x):
+        return jnp.sum(x * table)
+
+    def not_cached(x):
+        return cached(jax.pure_callback(np.asarray, x, x, vmap_method="expand_dims"))
+
+    request.addfinalizer(gc.enable)
+    gc.disable()
+    assert value_of(not_cached) == pytest.approx(6, abs=1e-4)
+    table[0] = 5
+    assert value_of(cached) == pytest.approx(14, abs=1e-4)
+
+
 class Shifted:
     def __init__(self, shift):
         self.shift = shift
