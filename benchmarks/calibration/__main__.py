@@ -13,7 +13,8 @@ def is_calibrated(trial: Trial, found: Rates) -> bool:
     if not trial.sound:
         return found.flagged > MIN_DETECTION
     coverages = [rate for rate in (found.coverage, found.unflagged_coverage) if rate is not None]
-    return found.flagged < MAX_FALSE_ALARMS and all(COVERAGE[0] <= rate <= COVERAGE[1] for rate in coverages)
+    least, most = COVERAGE[0], 1 if trial.errs_wide else COVERAGE[1]
+    return found.flagged < MAX_FALSE_ALARMS and all(least <= rate <= most for rate in coverages)
 
 
 def main() -> int:
@@ -50,7 +51,7 @@ def main() -> int:
         misses += not (met or trial.limit)
         shown = f"{flagged} | " if trial.sound else f" | {flagged}"
         runs = f"{round(trial.share * options.repeats)} runs" * (trial.share < 1)
-        notes = "; ".join(filter(None, [runs, trial.limit or "MISSED" * (not met)]))
+        notes = "; ".join(filter(None, [runs, trial.errs_wide, trial.limit or "MISSED" * (not met)]))
         print(f"| {trial.name} | {coverage} | {unflagged_coverage} | {shown} | {notes} |", flush=True)
     return int(misses > 0)
 

@@ -44,6 +44,7 @@ def noisy_chains(key, noise):
 
 
 WIDE = "the error bar errs on the wide side at some times, so that it covers at the worst ones"
+USUAL_TIME = "the error bar is never narrower than that of a usual time"
 TRIALS = [
     Trial(
         "particle filter, 100 times: log-likelihood", lambda key: run(key, 100).log_likelihood, exact(100)[0]
@@ -54,14 +55,14 @@ TRIALS = [
         exact(1000)[0],
         share=0.25,
     ),
-    Trial("particle filter: a filtered mean", mean_at_50, exact(100)[1][50, 0], limit=WIDE),
+    Trial("particle filter: a filtered mean", mean_at_50, exact(100)[1][50, 0], errs_wide=WIDE),
     Trial(
         "guided filter, sharp observations: log-likelihood",
         lambda key: run(key, 100, 0.1, proposal_fn=looking_ahead).log_likelihood,
         exact(100, 0.1)[0],
     ),
     Trial("bootstrap filter, sharp observations", lambda key: run(key, 100, 0.1), sound=False),
-    Trial("particle smoother: the first state", first_state, exact(100)[2][0, 0]),
+    Trial("particle smoother: the first state", first_state, exact(100)[2][0, 0], errs_wide=USUAL_TIME),
     Trial("pseudo-marginal chains, noise of variance 1", lambda key: noisy_chains(key, 1.0), 1.0),
     Trial("pseudo-marginal chains, noise of variance 9", lambda key: noisy_chains(key, 3.0), sound=False),
 ]

@@ -34,7 +34,10 @@ def bound(key):
 TRIALS = [
     Trial("derivative, smooth", slope_of(lambda z, t: jnp.sin(z + t), 0.0), math.exp(-0.5)),
     Trial(
-        "derivative, across a jump", slope_of(lambda z, t: t * (z + t > 0), 1.0), 1.08331547, limit=BIAS_BOUND
+        "derivative, across a jump",
+        slope_of(lambda z, t: t * (z + t > 0), 1.0),
+        1.08331547,
+        errs_wide=BIAS_BOUND,
     ),
     Trial(
         "derivative, second, across a kink", slope_of(lambda z, t: jnp.maximum(z + t, 0), 0.0, 2), 0.39894228
@@ -43,7 +46,7 @@ TRIALS = [
         "derivative, second, across a jump",
         slope_of(lambda z, t: z + t > 0, 1.0, 2),
         -0.24197072,
-        limit=BIAS_BOUND,
+        errs_wide=BIAS_BOUND,
     ),
     Trial("evidence_bound", bound, -0.5),
     Trial("expectation, 20 normal draws", mean_of(lambda x: x, NORMAL, 20), 0.0),
@@ -53,7 +56,10 @@ TRIALS = [
     Trial("expectation, antithetic", mean_of(jnp.exp, UNIT, method="antithetic"), math.e - 1),
     Trial("expectation, stratified", mean_of(jnp.cos, NORMAL, method="stratified"), math.exp(-0.5)),
     Trial(
-        "expectation, stratified indicator", mean_of(lambda x: x > 1, NORMAL, method="stratified"), 0.15865525
+        "expectation, stratified indicator",
+        mean_of(lambda x: x > 1, NORMAL, method="stratified"),
+        0.15865525,
+        errs_wide="across a jump, the error bar is at least the effect of one point",
     ),
     Trial("expectation, Sobol, unbounded", mean_of(jnp.square, NORMAL, method="sobol"), 1.0),
     Trial("expectation, control variate", mean_of(jnp.exp, UNIT, control=(lambda u: u, 0.5)), math.e - 1),

@@ -30,6 +30,8 @@ class Trial:
     sound: bool = True
     # Why theory keeps this trial from the wanted rates. It is printed, and the rates are not enforced.
     limit: str = ""
+    # Why its error bar is wide by design. Coverage may then be above its aim; the other rates are enforced.
+    errs_wide: str = ""
     # Whether the test suite runs it too, with fewer repeats.
     quick: bool = False
     # A trial whose runs are dear has only this share of the repeats.
