@@ -50,7 +50,7 @@ LAWS = {
         "distrax.Normal(t, 1.0)",
         "tfd.Normal(t, 1.0)",
     ),
-    lambda u, z, t: t * z: ("jd.Normal(0.0, t)", "tfb.Scale(t)(tfd.Normal(0.0, 1.0))"),
+    lambda u, z, t: t * z: ("jd.Normal(0.0, t)", "tfb.Scale(t)(tfd.Normal(jnp.zeros(()), 1.0))"),
     lambda u, z, t: -np.log(u) / t: (
         "jd.Exponential(t)",
         "jd.Gamma(1.0, 1 / t)",
@@ -67,7 +67,7 @@ LAWS = {
     ),
     lambda u, z, t: t - 1 - np.log(u): (
         "jd.Exponential(1.0, t - 1)",
-        "tfb.Shift(t - 1)(tfd.Exponential(1.0))",
+        "tfb.Shift(t - 1)(tfd.Exponential(jnp.ones(())))",
     ),
 }
 

@@ -104,8 +104,10 @@ def _summarised(run, is_bare: bool):
 
 
 def _judge(run, key: jax.Array, case: Case) -> tuple[Verdict, float, str]:
+    numbers = {name: jnp.asarray(x) for name, x in case.numbers.items()}
     try:
-        value, low, high, status = run(key, {name: jnp.asarray(x) for name, x in case.numbers.items()})
+        # JAX raises an error of the running program, such as a lack of memory, only when its result is read.
+        value, low, high, status = jax.device_get(run(key, numbers))
     except Exception as error:
         remark = f"{type(error).__name__}: {' '.join(str(error).split())[:300]}"
         return Verdict.REFUSED if _is_refusal(error) else Verdict.CRASHED, math.nan, remark
