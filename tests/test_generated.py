@@ -76,6 +76,7 @@ def outcomes_of(body, answer=1.0, num_cases=1):
         ("return jmc.Estimate(a, 0.1, 9, 9.0, 32)", Verdict.FLAGGED),
         ("return jmc.expectation(key, abs, jd.Normal(), num_samples=0)", Verdict.REFUSED),
         ("return jnp.zeros(2) + jnp.zeros(3)", Verdict.CRASHED),
+        ("return jmc.Estimate(jax.pure_callback(lambda _: 1 // 0, a, a), 0.3, 9, 9.0, 0)", Verdict.CRASHED),
     ],
 )
 def test_each_verdict_is_reached(body, verdict):
