@@ -16,10 +16,9 @@ from jmc.filtering import Model, particle_filter
 from tests.filtering.series import LINEAR, RETURNS, assert_covers, assert_mean_is, exact, linear
 
 
+@pytest.mark.slow
 @pytest.mark.heavy
-@pytest.mark.parametrize(
-    ("length", "answer"), [(100, -187.463050), pytest.param(1000, -1887.888924, marks=pytest.mark.slow)]
-)
+@pytest.mark.parametrize(("length", "answer"), [(100, -187.463050), (1000, -1887.888924)])
 def test_the_likelihood_is_unbiased_and_the_error_bars_cover(key, length, answer):
     def once(key):
         filtered = particle_filter(key, linear(), LINEAR[:length], num_particles=2048)

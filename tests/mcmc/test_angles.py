@@ -16,7 +16,12 @@ def beside_the_cut(x):
 
 
 @pytest.mark.parametrize(
-    "kernel_fn", [mcmc.hmc, mcmc.random_walk, pytest.param(mcmc.mala, marks=pytest.mark.slow)]
+    "kernel_fn",
+    [
+        pytest.param(mcmc.hmc, marks=pytest.mark.slow),
+        mcmc.random_walk,
+        pytest.param(mcmc.mala, marks=pytest.mark.slow),
+    ],
 )
 def test_chains_cross_the_cut_and_give_the_circular_mean(key, kernel_fn):
     chains = mcmc.sample(key, kernel_fn(beside_the_cut, support=CIRCLE), 0.0, num_samples=4000)
@@ -27,7 +32,8 @@ def test_chains_cross_the_cut_and_give_the_circular_mean(key, kernel_fn):
     np.testing.assert_allclose(np.float64([mean, deviation, low, high]), [3, 0.325, 2.466, 3.534], atol=0.04)
 
 
-@pytest.mark.parametrize("kernel_fn", [pytest.param(mcmc.hmc, marks=pytest.mark.slow), mcmc.random_walk])
+@pytest.mark.slow
+@pytest.mark.parametrize("kernel_fn", [mcmc.hmc, mcmc.random_walk])
 def test_a_uniform_angle_neither_spoils_the_tuning_nor_claims_a_mean(key, kernel_fn):
     kernel = kernel_fn(lambda p: -0.5 * (p["x"] / 100) ** 2, support={"hour": supports.periodic(0, 24)})
     chains = mcmc.sample(key, kernel, {"hour": 1.0, "x": 0.0}, num_samples=2000)
