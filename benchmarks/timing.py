@@ -35,12 +35,14 @@ class Entry:
     target: float | None = None
     # For a baseline that does less work, such as a floor: jmc should take at most this many times as long.
     limit: float | None = None
+    # For a contender that was compiled beforehand: the seconds that this took.
+    compile_time: float | None = None
 
     def row(self) -> dict[str, Any]:
         """Its line of the results, before anything is measured. jmc's own entries have names that say so."""
         is_peer = self.limit is None and not self.name.startswith("jmc")
         aims = {"target": self.target, "limit": self.limit}
-        return {"name": self.name, "is_peer": is_peer, **aims, "compile": None, "memory": None}
+        return {"name": self.name, "is_peer": is_peer, **aims, "compile": self.compile_time, "memory": None}
 
 
 @dataclasses.dataclass

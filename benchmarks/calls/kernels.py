@@ -12,7 +12,7 @@ from jmc.autodiff.rules import expecting_derivatives
 from jmc.problems import modes
 
 # The release whose counts are the baselines, and the JAX that compiled it. Other versions fuse otherwise.
-BASELINE, BASELINE_JAX = "eae60ba", "0.12.1"
+BASELINE, BASELINE_JAX = "eae60ba", "0.12.2"
 COLUMNS = ["Program, 10 dimensions", "Fused kernels", f"At {BASELINE}", "Share", "Aim"]
 
 
@@ -37,12 +37,12 @@ def vegas(key):
 
 
 CASES = {
-    "`smc`": Case(lambda key: jmc.smc(key, *modes.mixture(10), num_particles=4096), baseline=761, aim=0.6),
+    "`smc`": Case(lambda key: jmc.smc(key, *modes.mixture(10), num_particles=4096), baseline=762, aim=0.6),
     "`parallel_tempering`": Case(
-        lambda key: jmc.parallel_tempering(key, *modes.mixture(10), num_samples=1000), baseline=1004, aim=0.6
+        lambda key: jmc.parallel_tempering(key, *modes.mixture(10), num_samples=1000), baseline=995, aim=0.6
     ),
-    "Tuned `hmc` with its `expectation`": Case(tuned_hmc, baseline=408, aim=0.7),
-    "VEGAS+": Case(vegas, baseline=391, aim=0.7),
+    "Tuned `hmc` with its `expectation`": Case(tuned_hmc, baseline=410, aim=0.7),
+    "VEGAS+": Case(vegas, baseline=389, aim=0.7),
 }
 
 

@@ -3,6 +3,7 @@
 import concurrent.futures
 import math
 import os
+import time
 
 import dimod
 import jax
@@ -31,8 +32,10 @@ def on_each_core(fn):
 
 
 def compiled(fn):
+    """A call of `fn(key)` on every core at once, and the seconds that compiling it took."""
+    start = time.perf_counter()
     program = jax.jit(fn).lower(philox()).compile()
-    return on_each_core(lambda seed: program(philox(seed)))
+    return on_each_core(lambda seed: program(philox(seed))), time.perf_counter() - start
 
 
 def time_to_goal(title, edges, weights, goal, target, peer_runs):
@@ -65,8 +68,10 @@ def time_to_goal(title, edges, weights, goal, target, peer_runs):
         remark = f"{share:.0%} of {len(energies)} runs reach it; mean energy {energies.mean():.0f}"
         return Entry(name, fn, (), lambda _: remark, jit=False, work=len(energies) / needed, **options)
 
-    ours = entry("jmc", compiled(by_jmc))
-    bare = floor(compiled(noise_and_fields))
+    run_jmc, compile_time = compiled(by_jmc)
+    run_floor, _ = compiled(noise_and_fields)
+    ours = entry("jmc", run_jmc, compile_time=compile_time)
+    bare = floor(run_floor)
     bare.jit, bare.work = False, ours.work
     return Comparison(
         title, [ours, entry("dwave-samplers", on_each_core(by_dwave), target=target), bare], unit="success"
@@ -145,8 +150,9 @@ def assignments():
         assert abs(np.mean(costs) - reference.mean()) < 5 * reference.std() * (2 / runs) ** 0.5
         return f"mean cost {np.mean(costs):.0f}"
 
+    run_jmc, compile_time = compiled(anneal)
     entries = [
-        Entry("jmc", compiled(anneal), (), verify, jit=False),
+        Entry("jmc", run_jmc, (), verify, jit=False, compile_time=compile_time),
         Entry("jmc, one call", lambda key: anneal(key, runs), (philox(),), verify),
         Entry("Numba, on all cores", peer, (), verify, jit=False, target=1),
     ]
