@@ -35,7 +35,7 @@ class Entry:
     target: float | None = None
     # For a baseline that does less work, such as a floor: jmc should take at most this many times as long.
     limit: float | None = None
-    # For a contender that was compiled beforehand: the seconds that this took.
+    # For a contender that was compiled beforehand: the seconds that compiling took.
     compile_time: float | None = None
 
     def row(self) -> dict[str, Any]:
@@ -70,6 +70,13 @@ class Race:
     unit: str = "answer"
 
 
+def timed_compile(fn: Callable[..., Any], *args: Any) -> tuple[jax.stages.Compiled, float]:
+    """`fn` compiled for `args`, and the seconds that tracing and compiling took."""
+    start = time.perf_counter()
+    program = jax.jit(fn).lower(*args).compile()
+    return program, time.perf_counter() - start
+
+
 def race(contest: Race) -> list[dict[str, Any]]:
     """Run the contenders one after another. Returns one row for each, as `measure` does."""
     rows = []
@@ -77,9 +84,8 @@ def race(contest: Race) -> list[dict[str, Any]]:
         row = entry.row()
         call, seeds = entry.fn, list(range(1, int(entry.work or 1) + 1))
         if entry.jit:
-            start, seeds = time.perf_counter(), [philox(seed) for seed in seeds]
-            call = jax.jit(entry.fn).lower(seeds[0]).compile()
-            row["compile"] = time.perf_counter() - start
+            seeds = [philox(seed) for seed in seeds]
+            call, row["compile"] = timed_compile(entry.fn, seeds[0])
         runs = []
         for seed in seeds:
             start = time.perf_counter()
@@ -107,9 +113,7 @@ def measure(comparison: Comparison, rounds: int) -> list[dict[str, Any]]:
         row = entry.row()
         call = entry.fn
         if entry.jit:
-            start = time.perf_counter()
-            call = jax.jit(entry.fn).lower(*entry.args).compile()
-            row["compile"] = time.perf_counter() - start
+            call, row["compile"] = timed_compile(entry.fn, *entry.args)
             if memory := call.memory_analysis():
                 row["memory"] = memory.temp_size_in_bytes + memory.output_size_in_bytes
         output = jax.block_until_ready(call(*entry.args))

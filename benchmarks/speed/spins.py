@@ -3,7 +3,6 @@
 import concurrent.futures
 import math
 import os
-import time
 
 import dimod
 import jax
@@ -13,7 +12,7 @@ import numpy as np
 from dwave.samplers import SimulatedAnnealingSampler
 
 import jmc
-from benchmarks.timing import DATA, Comparison, Entry, floor, philox
+from benchmarks.timing import DATA, Comparison, Entry, floor, philox, timed_compile
 from jmc.ising import sweeps
 from jmc.ising.model import hamiltonian_of
 from jmc.readers.graphs import read_gset
@@ -22,7 +21,7 @@ from jmc.readers.qaplib import read_qaplib
 CORES = os.cpu_count()
 POOL = concurrent.futures.ThreadPoolExecutor(CORES)
 SWEEPS = 1000
-# Cuts that dwave-samplers reaches in about one run of four, at its default of 1,000 sweeps.
+# Cuts that dwave-samplers reaches in some but under half of its runs, at its default of 1,000 sweeps.
 GOALS = {"G1": 11_615, "G11": 562, "G14": 3050, "G22": 13_340}
 
 
@@ -33,9 +32,8 @@ def on_each_core(fn):
 
 def compiled(fn):
     """A call of `fn(key)` on every core at once, and the seconds that compiling it took."""
-    start = time.perf_counter()
-    program = jax.jit(fn).lower(philox()).compile()
-    return on_each_core(lambda seed: program(philox(seed))), time.perf_counter() - start
+    program, seconds = timed_compile(fn, philox())
+    return on_each_core(lambda seed: program(philox(seed))), seconds
 
 
 def time_to_goal(title, edges, weights, goal, target, peer_runs):
