@@ -14,6 +14,7 @@ from jmc import backend
 from jmc.autodiff.closure import closure_convert
 from jmc.backend.batches import array_sizes, map_in_batches
 from jmc.core.arguments import check_callable, check_key, check_size, require
+from jmc.core.callers import users_line
 from jmc.core.trees import PyTree
 from jmc.execution.compilation import compiled
 
@@ -62,7 +63,7 @@ def replicate(
     )
     size = None if batch_size is None else check_size("batch_size", batch_size)
     if _is_rbg(key) and num_runs > 1 and size != 1:
-        warnings.warn(_RBG_NOTICE, stacklevel=2)
+        warnings.warn(_RBG_NOTICE, stacklevel=users_line()[2])
     with backend.compiling_for(mesh, key):
         return cast(
             T, compiled(_replicate, (key, jnp.asarray(first_run, jnp.uint32)), fn, num_runs, size, mesh)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jmc.backend import vmap_in_batches
+from jmc.core.callers import users_line
 from jmc.core.known import surely
 from jmc.core.trees import PyTree, first_of, have_one_structure, select
 from jmc.extend.kernel import Kernel, State
@@ -77,7 +78,7 @@ def begin(
             )
         is_vector = all(len(shape) == 1 for shape in shapes)
         if per_chain and is_vector and not any(surely(_varies, leaf) for leaf in jax.tree.leaves(position)):
-            warnings.warn(_SCALAR_CHAINS.format(num_chains), stacklevel=2)
+            warnings.warn(_SCALAR_CHAINS.format(num_chains), stacklevel=users_line()[2])
     if per_chain:
         return vmap_in_batches(kernel.start)(position)
     if not (kernel.spreads_starts and num_chains > 1 and num_warmup >= spreading.MIN_WARMUP):

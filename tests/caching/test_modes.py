@@ -13,7 +13,8 @@ import pytest
 import jmc
 from jmc.caching import recompiling, store
 
-pytestmark = pytest.mark.filterwarnings("error:.*compil")
+KEEPS_COMPILING = "This call of jmc keeps compiling"
+pytestmark = pytest.mark.filterwarnings(f"error:{KEEPS_COMPILING}")
 
 
 @pytest.fixture(autouse=True)
@@ -31,6 +32,11 @@ def broken_cache(monkeypatch):
 
 def with_callback(x):
     return jax.pure_callback(np.asarray, x, x, vmap_method="expand_dims")
+
+
+def ours(caught):
+    """JAX warns too, when it reads a file of its disk cache that another thread or worker is writing."""
+    return [warning for warning in caught if KEEPS_COMPILING in str(warning.message)]
 
 
 def at_half(fn, num_cells=1):
@@ -89,10 +95,11 @@ def test_the_third_compilation_warns_once_at_the_users_line(fn_of, words, reques
         for k in range(2, 7):
             line = inspect.currentframe().f_lineno + 1
             jmc.midpoint(fn_of(k), 0.0, 1.0, num_cells=1)
-            counts.append(len(caught))
+            counts.append(len(ours(caught)))
     assert counts == [0, 0, 1, 1, 1]
-    assert (caught[0].filename, caught[0].lineno) == (__file__, line)
-    assert words in str(caught[0].message) and "jax.jit" in str(caught[0].message)
+    (warning,) = ours(caught)
+    assert (warning.filename, warning.lineno) == (__file__, line)
+    assert words in str(warning.message) and "jax.jit" in str(warning.message)
 
 
 @pytest.mark.slow
@@ -104,7 +111,7 @@ def test_other_functions_and_sizes_do_not_warn(wrap, recwarn):
         at_half(wrap, num_cells=size)
         at_half(lambda x, size=size: jnp.sum(wrap(x) * np.ones(size)))
         at_half(lambda x, size=size: wrap(x) ** size)
-    assert not recwarn
+    assert not ours(recwarn)
 
 
 def test_other_lines_and_cleared_caches_do_not_warn(recwarn):
@@ -114,7 +121,7 @@ def test_other_lines_and_cleared_caches_do_not_warn(recwarn):
     for _ in range(3):
         jax.clear_caches()
         at_half(jnp.square)
-    assert not recwarn
+    assert not ours(recwarn)
 
 
 def test_threads_that_compile_one_call_at_once_do_not_warn(recwarn):
@@ -126,7 +133,7 @@ def test_threads_that_compile_one_call_at_once_do_not_warn(recwarn):
 
     with concurrent.futures.ThreadPoolExecutor(3) as threads:
         assert list(threads.map(at_half, [fn] * 3)) == [0.5] * 3
-    assert not recwarn
+    assert not ours(recwarn)
 
 
 def test_counting_an_uncacheable_call_does_not_trace_it_again(monkeypatch):

@@ -139,9 +139,10 @@ def test_noise_by_step_and_by_block_give_the_same_chains(key, monkeypatch):
 def test_a_forgotten_sum_is_warned_of(key, recwarn):
     kernel, options = mcmc.random_walk(lambda x: -x * x / 2, 1.0), {"num_samples": 2, "num_warmup": 0}
     mcmc.sample(key, kernel, np.arange(4.0), **options)
-    assert not recwarn
-    with pytest.warns(UserWarning, match="per_chain=True"):
+    assert not [warning for warning in recwarn if "per_chain" in str(warning.message)]
+    with pytest.warns(UserWarning, match="per_chain=True") as caught:
         assert mcmc.sample(key, kernel, np.zeros(4), **options).samples.shape == (4, 2)
+    assert __file__ in [warning.filename for warning in caught]
 
 
 @pytest.mark.sweep
