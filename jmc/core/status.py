@@ -41,6 +41,7 @@ class Status(enum.IntFlag):
     DIVERGENT = 1 << 16
     TOO_NOISY = 1 << 17
     MISSED_MODE = 1 << 18
+    STUCK = 1 << 19
 
 
 # Under these a value cannot be trusted at all. Under the others it is doubtful, and is kept.
@@ -133,6 +134,11 @@ MESSAGES: dict[Status, tuple[str, str]] = {
         "The density has another mode, or the far arm of a bent ridge, whose mass the result leaves out.",
         "Use smc or parallel_tempering. If the modes mirror each other, as a mixture's labels do, keep one "
         "by a constraint such as supports.ordered.",
+    ),
+    Status.STUCK: (
+        "The moves nearly stop where the density is highest and still rising, as in the neck of a funnel or "
+        "beside a pole, so the draws may miss much of the mass there.",
+        "In a hierarchy, sample z in x = mean + scale z. Put a pole at a bound of the support or the prior.",
     ),
 }
 

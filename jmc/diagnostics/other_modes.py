@@ -21,8 +21,9 @@ from jmc.core.trees import matmul
 
 # In more dimensions the climb takes long, and a ray seldom points near enough to a mode.
 MAX_DIMENSION = 32
-# A mode with this share of the mass, 10 deviations away, shifts a mean by the error of 1,000 draws.
-MIN_MASS = 0.003
+# A mode with this share of the mass, so many deviations away, shifts a mean by the error of 1,000 draws. One
+# that is further away does so with less mass.
+MIN_MASS, NEAR = 0.003, 10.0
 # A mode is missed if its mass is so many times its share of the draws.
 SHORTFALL = 30
 
@@ -62,9 +63,14 @@ class Modes(NamedTuple):
     log_volumes: Array
     masses: Array
 
+    @property
+    def matter(self) -> Array:
+        """Which modes have enough mass to shift a mean."""
+        return self.masses * jnp.maximum(jnp.linalg.norm(self.points, axis=1) / NEAR, 1) > MIN_MASS
+
     def are_missed(self, shares: Array | float) -> Array:
         """Which modes matter, and are given far too small `shares` of a sample's draws."""
-        return jnp.minimum(self.masses, 1) > jnp.maximum(MIN_MASS, SHORTFALL * shares)
+        return self.matter & (jnp.minimum(self.masses, 1) > SHORTFALL * shares)
 
 
 class _Rays(NamedTuple):

@@ -103,6 +103,11 @@ class Kernel(Rebuildable):
         reaches_everywhere: Whether it may propose any position of floats in the support, so that `sample` may
             look anywhere for a missed mode; or a function of a position that says so. `spreads_starts`
             implies it.
+        proposal_flags: For an independence sampler, `proposal_flags(key, n)` is the flags that its proposal
+            earns as that of importance sampling with n draws.
+        heated: For a kernel whose moves are the user's, `heated(noise, temperature)` is the noise with which
+            `move` targets the density to the power 1 / temperature. `sample` then anneals scouts, to look for
+            a missed mode.
     """
 
     start: Callable[[PyTree], State]
@@ -119,6 +124,8 @@ class Kernel(Rebuildable):
     log_estimate: Callable[[Array, PyTree], Array] | None = None
     explorer: Explorer | None = None
     reaches_everywhere: bool | Callable[[PyTree], bool] = False
+    proposal_flags: Callable[[Array, int], Array] | None = None
+    heated: Callable[[PyTree, Array], PyTree] | None = None
 
     def init(self, position: PyTree, key: Array | None = None) -> State:
         """The state at `position`. No kernel of jmc needs the key."""
@@ -161,6 +168,12 @@ def accept(state: State, proposal: State, log_ratio: Array, threshold: Array) ->
 def thresholds(words: Array) -> Array:
     """Thresholds for `accept`, from random words."""
     return -jnp.log(noise.uniform_from(words))
+
+
+def heated_threshold(noise: tuple[PyTree, Array], temperature: Array) -> tuple[PyTree, Array]:
+    """A kernel's `heated`, if its noise is a pair: the proposal's own, and the threshold for `accept`."""
+    own, threshold = noise
+    return own, threshold * temperature.astype(threshold.dtype)
 
 
 def key_noise(key: Array, state: State, num_chains: int) -> tuple[Array, Array]:

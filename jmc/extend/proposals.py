@@ -15,7 +15,7 @@ from jmc.core.arguments import check_callable, check_key
 from jmc.core.positions import as_position, check_like
 from jmc.core.trees import PyTree
 from jmc.distributions.noise import exponential
-from jmc.extend.kernel import Info, Kernel, State, accept
+from jmc.extend.kernel import Info, Kernel, State, accept, heated_threshold
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -68,7 +68,12 @@ class Move(Rebuildable):
             return accept(state, State(position, below_infinity(state.logdensity + fall)), fall, threshold)
 
         return Kernel(
-            start, self.noise, move, chain_axis=self.chain_axis, spreads_starts=self.reaches_everywhere
+            start,
+            self.noise,
+            move,
+            chain_axis=self.chain_axis,
+            spreads_starts=self.reaches_everywhere,
+            heated=heated_threshold,
         )
 
 

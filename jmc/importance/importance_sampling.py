@@ -161,6 +161,17 @@ def importance_expectation(
     )
 
 
+def proposal_flags(
+    key: Array, logdensity_fn: Callable[[PyTree], Array], proposal: DistributionLike, num_samples: int
+) -> Array:
+    """`HEAVY_TAILS` if the weights of so many draws seem to have no variance, and perhaps `MISSED_MODE`."""
+    _, log_weights = propose(key, logdensity_fn, proposal, num_samples)
+    log_weights = jnp.where(log_weights < jnp.inf, log_weights, -jnp.inf)  # a chain flags these itself
+    weights = summarise(jnp.zeros((0, num_samples)), log_weights, total=num_samples, self_normalize=True)
+    tails = weights.outcome(num_samples, MAX_SHAPE).status & int(Status.HEAVY_TAILS)
+    return tails | missed_mode(logdensity_fn, proposal, num_samples)
+
+
 def _rounding_noise(logdensity_fn: Callable[[PyTree], Array], draws: PyTree, log_weights: Array) -> Array:
     """The typical standard deviation of the log-density's rounding noise, between heavy draws."""
     count, num_ends = len(log_weights), 2 * NUM_LINES

@@ -13,7 +13,8 @@ from jmc.autodiff.thresholds import has_thresholds
 from jmc.core.arguments import check_callable
 from jmc.core.results import Estimate, Result, count_array
 from jmc.core.status import Status, flag, union
-from jmc.core.trees import PyTree, first_of, pytree, ravel, replace, static
+from jmc.core.trees import PyTree, first_of, is_float, pytree, ravel, replace, static
+from jmc.diagnostics.necks import neck_flag
 from jmc.execution.compilation import run_method
 from jmc.importance.weighted_sample import WeightedSample
 from jmc.mcmc import angles, estimate_noise, mixing, report
@@ -37,14 +38,18 @@ MESSAGES = {
     ),
     Status.NOT_MIXED: (
         "The chains have not mixed, or never did in an automatic warm-up. With hmc this also means "
-        "that trajectories failed, or that the energy changed slowly, as beside the neck of a funnel.",
-        "Reparameterise: in a hierarchy, sample z in x = mean + scale z. Or take more steps.",
+        "that trajectories failed, or that the energy changed slowly, as beside the neck of a funnel. "
+        "Chains that accepted every move may alternate between two sets of states.",
+        "Reparameterise: in a hierarchy, sample z in x = mean + scale z. Or take more steps. If every move "
+        "was accepted, keep several draws with an odd thin.",
     ),
     Status.INACCURATE: (
         "Rounding hides the density's changes, or chains keep reaching the last float before a bound.",
         "Enable float64. Or take a large constant out of the log-density, or sample a logarithm.",
     ),
 }
+# The highest draws stick if they move at less than this share of the rate of all draws.
+MIN_MOBILITY = 0.15
 
 
 _itself: Callable[[PyTree], PyTree] = lambda draw: draw  # noqa: E731
@@ -173,9 +178,16 @@ class Chains(Result):
 
     def _reweighted(self, log_ratio_fn: Callable[[PyTree], Array]) -> WeightedSample:
         draws, num_chains = self._pooled(), len(self._logdensity)
-        status = self.status | mixing.flags_of_any(as_table(draws).T, num_chains)
+        status = self.status | self._neck_flag() | mixing.flags_of_any(as_table(draws).T, num_chains)
         sample = WeightedSample(draws, self._log_score_weights(), num_chains=num_chains, status=status)
         return replace(sample, _jump_movers=self._jump_movers).reweight(log_ratio_fn)
+
+    def _neck_flag(self) -> Array:
+        """A chain may rightly dwell on a discrete state, or on a lucky estimate of its density."""
+        has_floats = any(map(is_float, jax.tree.leaves(getattr(self.state, "position", None))))
+        if not has_floats or self._noise_variance is not None or self._logdensity.shape[1] < 2:
+            return jnp.zeros((), jnp.int32)
+        return neck_flag(self._logdensity[:, :-1].ravel(), self._logdensity[:, 1:].ravel(), MIN_MOBILITY)
 
     def _linearised(self) -> "Chains":
         return replace(self, _samples=angles.linearised(self._circles, self._samples))
@@ -219,7 +231,7 @@ class Chains(Result):
         scores = self._log_score_weights() if may_be_differentiated() else None
         mean = RunningMean.of(table, count, scores=scores, check_tails=False).moments.mean
         errors = mixing.errors(jax.lax.stop_gradient(table).T, len(self._logdensity))
-        status = self.status | flag(jnp.all(self.acceptance_rate == 0), Status.NOT_MIXED)
+        status = self.status | self._neck_flag() | flag(jnp.all(self.acceptance_rate == 0), Status.NOT_MIXED)
         # A chain that failed holds -1 where the draws are integers, which must not pass for a value.
         has_failed = jnp.any(jnp.isnan(self._logdensity)) & hasattr(self.state, "logdensity")
         status |= inaccuracy(quantization_bias(fn, self._pooled(), table), mean, errors.stderr)

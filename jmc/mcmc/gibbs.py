@@ -126,6 +126,11 @@ def _sweep(logdensity_fn: Callable[[Position], Any], blocks: dict[str, Block]) -
         return after, info
 
     parts = {name: part(name, {}) for name in blocks}
+    heaters = {name: kernel.heated for name, kernel in parts.items() if kernel.heated}
+
+    def heated(noise: dict[str, PyTree], temperature: Array) -> dict[str, PyTree]:
+        return noise | {name: heater(noise[name], temperature) for name, heater in heaters.items()}
+
     goals: Any = {name: kernel.goal for name, kernel in parts.items() if kernel.goal is not None}
     supports = {name: kernel.support for name, kernel in parts.items() if kernel.support is not None}
     step_sizes = {name: kernel.explorer.step_size for name, kernel in parts.items() if kernel.explorer}
@@ -137,6 +142,7 @@ def _sweep(logdensity_fn: Callable[[Position], Any], blocks: dict[str, Block]) -
         support=supports or None,
         spreads_starts=all(kernel.spreads_starts for kernel in parts.values()),
         explorer=Explorer(explore, step_sizes) if step_sizes else None,
+        heated=heated if heaters else None,
     )
 
 

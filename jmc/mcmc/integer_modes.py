@@ -14,7 +14,6 @@ import numpy as np
 from jax import Array
 
 from jmc.backend import vmap_in_batches
-from jmc.backend.programs import equations
 from jmc.core.trees import PyTree, first_of, select
 from jmc.diagnostics.other_modes import MIN_MASS
 from jmc.execution.driver import drive
@@ -33,16 +32,11 @@ NUM_STEPS = 100
 MIN_GAP = 2.0
 
 
-def can_search(kernel: Kernel, chains: Chains) -> bool:
+def can_search(chains: Chains) -> bool:
     """Whether a position has a few whole numbers. Those in arrays may be labels or a tour, and are left."""
-    if not isinstance(chains.state, State):
-        return False
-    position = first_of(chains.state.position)
-    if not 0 < len(_numbers(position)) <= MAX_NUMBERS:
-        return False
-    # Code on the host may raise an error at a number that the kernel would never have proposed.
-    program = jax.make_jaxpr(lambda x: kernel.start(x))(position)
-    return not any("callback" in equation.primitive.name for equation in equations(program))
+    return (
+        isinstance(chains.state, State) and 0 < len(_numbers(first_of(chains.state.position))) <= MAX_NUMBERS
+    )
 
 
 def is_mode_missed(key: Array, chains: Chains, kernel: Kernel) -> Array:

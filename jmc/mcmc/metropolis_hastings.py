@@ -15,7 +15,9 @@ from jmc.core.trees import PyTree
 from jmc.distributions import adapter, noise
 from jmc.distributions.adapter import DistributionLike
 from jmc.extend import Info, Kernel, State, accept, key_noise
+from jmc.extend.kernel import heated_threshold
 from jmc.extend.proposals import Move, as_move
+from jmc.importance.importance_sampling import proposal_flags
 
 
 @builder
@@ -94,7 +96,7 @@ def metropolis_hastings(
     def reaches_everywhere(position: PyTree) -> bool:
         return adapter.covers_everything(proposal_at(position))
 
-    return Kernel(start, key_noise, move, reaches_everywhere=reaches_everywhere)
+    return Kernel(start, key_noise, move, reaches_everywhere=reaches_everywhere, heated=heated_threshold)
 
 
 @builder
@@ -102,6 +104,7 @@ def independent(logdensity_fn: Callable[[PyTree], Any], proposal: DistributionLi
     """The independence sampler: propose y from q, and accept with probability min(1, w(y) / w(x)), w = p / q.
 
     It mixes fast when w is bounded, so the proposal's tails should be at least as heavy as the target's.
+    `sample` flags a proposal that is too light, or that misses a mode, as importance sampling would.
 
     Args:
         logdensity_fn: The target's log-density at one position.
@@ -134,4 +137,6 @@ def independent(logdensity_fn: Callable[[PyTree], Any], proposal: DistributionLi
         state, info = accept(state, proposed, log_ratio, threshold)
         return state, info.flagged(adapter.status_of(proposal))
 
-    return Kernel(start, draw_noise, move)
+    return Kernel(
+        start, draw_noise, move, proposal_flags=lambda key, n: proposal_flags(key, logdensity, proposal, n)
+    )

@@ -9,20 +9,20 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
-from jmc.core.status import Status, flag
 from jmc.core.trees import first_of, is_float, matmul
 from jmc.diagnostics import other_modes
 from jmc.extend.coordinates import Coordinates
 from jmc.extend.kernel import Kernel, State
-from jmc.mcmc.chains import Chains, with_flags
+from jmc.mcmc.chains import Chains
 from jmc.mcmc.constrained import free_state, periods_of
-from jmc.mcmc.mixing import MANY_CHAINS
+from jmc.mcmc.mixing import MANY_CHAINS, MIN_VISITS
 from jmc.supports.circles import shortest
 
 # The check reads at most about so many draws, evenly thinned.
 MAX_DRAWS = 8192
-# A draw counts as a visit to a mode if it has come this share of the way there.
-VISIT = 0.75
+# A draw counts as a visit to a mode if it has come this share of the way there. The visit lasts until a draw
+# is back within the second share.
+VISIT, RETURN = 0.75, 0.25
 
 
 def can_search(kernel: Kernel, chains: Chains) -> bool:
@@ -40,8 +40,8 @@ def can_search(kernel: Kernel, chains: Chains) -> bool:
     return 0 < dimension <= other_modes.MAX_DIMENSION and has_covariance and not has_scouts
 
 
-def with_mode_check(chains: Chains, kernel: Kernel) -> Chains:
-    """The chains, flagged if a search finds a mode that they have visited far too seldom."""
+def is_mode_missed(chains: Chains, kernel: Kernel) -> Array:
+    """Whether a search finds a mode that the chains have visited far too seldom."""
     example = first_of(chains.state.position)
     coordinates = Coordinates.of(kernel.support, example)
     draws, heights = _free_draws(chains, kernel, coordinates)
@@ -60,9 +60,19 @@ def with_mode_check(chains: Chains, kernel: Kernel) -> Chains:
     found = other_modes.search(logdensity, peak, factor)
     standardised = solve_triangular(factor, offsets, lower=True)
     progress = matmul(found.points, standardised) / jnp.sum(found.points**2, axis=1, keepdims=True)
-    visits = jnp.mean(progress > VISIT, axis=1, dtype=draws.dtype)
-    is_missed = jnp.any(found.are_missed(visits))
-    return with_flags(chains, flag(is_missed, Status.MISSED_MODE))
+    is_short_of_draws = found.are_missed(jnp.mean(progress > VISIT, axis=1, dtype=draws.dtype))
+    # A few visits cannot weigh a mode, however long they last.
+    is_short_of_visits = found.matter & (_num_visits(progress) < MIN_VISITS)
+    return jnp.any(is_short_of_draws | is_short_of_visits)
+
+
+def _num_visits(progress: Array) -> Array:
+    """How many separate visits each mode had, given the draws' progress towards it, of shape (mode, draw)."""
+    times = jnp.arange(progress.shape[1], dtype=jnp.int32)[None]
+    # Twice the time of the last draw that was at either end, plus 1 if that end was the mode.
+    marks = jnp.where((progress > VISIT) | (progress < RETURN), 2 * times + (progress > VISIT), 0)
+    is_visiting = jax.lax.cummax(marks, axis=1) % 2 == 1
+    return jnp.sum(is_visiting[:, 1:] & ~is_visiting[:, :-1], axis=1)
 
 
 def _free_draws(chains: Chains, kernel: Kernel, coordinates: Coordinates) -> tuple[Array, Array]:

@@ -21,7 +21,7 @@ from jmc.diagnostics.rounding_noise import exceed, noise_levels, tolerable_noise
 from jmc.execution.compilation import sampler
 from jmc.execution.driver import drive
 from jmc.extend.kernel import Kernel, State
-from jmc.mcmc import estimate_noise, integer_modes, missed_modes, starts
+from jmc.mcmc import estimate_noise, run_checks, starts
 from jmc.mcmc.assembly import Kept, chains_of, check_num_steps, differentiable
 from jmc.mcmc.batch import ChainBatch, Counts, on_devices
 from jmc.mcmc.chains import Chains, with_flags
@@ -134,13 +134,12 @@ def sample(
         if ours.num_evaluations is not None:
             before, after = map(jax.vmap(ours.num_evaluations), (states, chains.state))
             chains = replace(chains, num_evaluations=jnp.sum((after - before).astype(float) + 1))
-        is_searched = is_fresh and keep is None and (is_auto or first_step >= MIN_WARMUP)
-        if is_searched and missed_modes.can_search(ours, chains):
-            chains = missed_modes.with_mode_check(chains, ours)
-        if is_searched and integer_modes.can_search(ours, chains):
-            is_missed = integer_modes.is_mode_missed(jax.random.fold_in(init_key, 1), chains, ours)
-            chains = with_flags(chains, flag(is_missed, Status.MISSED_MODE))
-        return with_energy_checks(chains, num_samples * thin)
+        flags = run_checks.period_flag(chains, ours, thin)
+        num_proposals = num_steps * len(chains.acceptance_rate)
+        flags |= run_checks.proposal_flags(jax.random.fold_in(init_key, 2), ours, num_proposals)
+        if is_fresh and keep is None and (is_auto or first_step >= MIN_WARMUP):
+            flags |= run_checks.mode_flag(jax.random.fold_in(init_key, 1), chains, ours, num_steps)
+        return with_energy_checks(with_flags(chains, flags), num_samples * thin)
 
     chains, inputs = detached(run)
     marks = jnp.resize(jax.random.key_data(key), (1, 2))

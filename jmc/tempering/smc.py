@@ -11,7 +11,8 @@ from jmc.autodiff.rules import detached, may_be_differentiated, straight_through
 from jmc.backend import vmap_in_batches
 from jmc.core.arguments import check_size
 from jmc.core.status import Status, flag, is_fatal, union
-from jmc.core.trees import PyTree, invalidate, replace
+from jmc.core.trees import PyTree, invalidate, is_float, replace
+from jmc.diagnostics.necks import neck_flag
 from jmc.diagnostics.rounding_noise import NUM_EVALUATIONS
 from jmc.distributions import adapter
 from jmc.distributions.adapter import DistributionLike
@@ -37,6 +38,9 @@ LAST_MOVES = 2
 MAX_EXCESS = 20
 # More than this share of the weight on the last floats before a bound would bias an estimate.
 MAX_SATURATED = 1e-3
+# The likeliest particles stick if they move at less than this share of the rate of all particles. The default
+# moves vary their steps, which keeps them going at a sharp peak, so more is asked of them than of a user's.
+MIN_MOBILITY, MIN_USERS_MOBILITY = 0.4, 0.25
 
 
 def smc(
@@ -135,6 +139,7 @@ def _smc(
         status |= _verdict(path, islands, filled, variance) | flag(
             wanted > 2 * max_stages, Status.BUDGET_EXHAUSTED
         )
+        status |= _neck_flag(last, filled, is_default=given is None)
         positions = invalidate(is_fatal(status), jax.vmap(path.natural, -1)(filled.positions))
         status |= _rounding_flag(path, positions, filled.log_weights, last.log_evidence.stderr)
         moving = found.evaluations + last.shared.evaluations * islands.num_places
@@ -152,11 +157,18 @@ def _smc(
 
 
 class _Stage(NamedTuple):
-    """What passes from stage to stage: the next rise in beta, the flags, and one particle's evaluations."""
+    """What passes from stage to stage.
+
+    Attributes:
+        gap: The next rise in beta.
+        evaluations: How many one particle has taken.
+        before: The log-likelihoods before this stage's moves.
+    """
 
     gap: Array
     status: Array
     evaluations: Array
+    before: Array
 
 
 def _tempering(
@@ -169,7 +181,7 @@ def _tempering(
         return (
             first,
             log_increments(first.loglikelihood, zero),
-            _Stage(zero, jnp.int32(0), jnp.zeros((), float)),
+            _Stage(zero, jnp.int32(0), jnp.zeros((), float), first.loglikelihood),
         )
 
     def propagate(key: Array, population: Population) -> tuple[Particle, _Stage]:
@@ -181,7 +193,10 @@ def _tempering(
         )
         status = stage.status | union(jnp.where(population.is_alive, report.status, 0))
         return moved, _Stage(
-            both.settings.beta[1] - knot.settings.beta, status, stage.evaluations + report.evaluations
+            gap=both.settings.beta[1] - knot.settings.beta,
+            status=status,
+            evaluations=stage.evaluations + report.evaluations,
+            before=population.particles.loglikelihood,
         )
 
     return FeynmanKac(
@@ -210,6 +225,19 @@ def _verdict(path: Path, islands: Islands, filled: Filled, variance: Array) -> A
     excess = jnp.var(islands.sums(weights) * islands.count, ddof=1) * islands.size / (variance + 1)
     saturated = jnp.sum(weights, where=jax.vmap(path.is_saturated, -1)(filled.positions))
     return flag(excess > MAX_EXCESS, Status.NOT_MIXED) | flag(saturated > MAX_SATURATED, Status.INACCURATE)
+
+
+def _neck_flag(last: Population, filled: Filled, is_default: bool) -> Array:
+    """`STUCK`, from the last stage's moves. Particles may rightly dwell on a discrete state."""
+    if not any(map(is_float, jax.tree.leaves(last.particles.position))):
+        return jnp.zeros((), jnp.int32)
+    after = last.particles.loglikelihood
+    before = last.shared.before[: len(after)]  # the rest only pad the islands
+    if not is_default:
+        return neck_flag(before, after, MIN_USERS_MOBILITY)
+    # It does not matter how those particles moved that importance sampling has since replaced.
+    is_kept = jnp.all(filled.positions == last.particles.position, axis=0)
+    return neck_flag(jnp.where(is_kept, before, -jnp.inf), after, MIN_MOBILITY)
 
 
 def _rounding_flag(path: Path, positions: PyTree, log_weights: Array, evidence_error: Array) -> Array:
