@@ -8,6 +8,7 @@ import pytest
 
 import jmc
 from benchmarks.generated import GENERATORS
+from benchmarks.generated.kinds import METHODS, kind_of
 from benchmarks.generated.problem import Case, Generator, Problem
 from benchmarks.generated.report import shortfalls, table, worst_script
 from benchmarks.generated.running import Verdict, errors_from, run_program
@@ -113,6 +114,10 @@ def test_a_seed_gives_the_same_problems_again_and_another_gives_others():
         return generator.make(random).draw_case(random)
 
     assert cases(1) == cases(1) != cases(2)
+
+
+def test_every_generator_is_of_a_kind_and_every_kind_has_one():
+    assert set(map(kind_of, GENERATORS)) == set(METHODS)
 
 
 def test_every_estimator_and_sampler_has_a_generator():

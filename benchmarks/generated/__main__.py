@@ -13,6 +13,7 @@ from concurrent.futures import ProcessPoolExecutor
 import jax
 
 from benchmarks.generated import GENERATORS
+from benchmarks.generated.kinds import kind_of
 from benchmarks.generated.report import grouped, shortfalls, table, worst_script
 from benchmarks.generated.running import Verdict, run_in_a_worker
 
@@ -49,9 +50,11 @@ def main() -> int:
     by_generator = grouped(outcomes, lambda outcome: [outcome.generator])
     by_method = grouped(outcomes, lambda outcome: [outcome.generator.partition(":")[0]])
     by_disguise = grouped(outcomes, lambda outcome: outcome.disguises or ["none"])
+    by_kind = grouped(outcomes, lambda outcome: [kind_of(outcome.generator)])
+    print("", table("kind of method", by_kind | {"All": outcomes}), sep="\n")
     print("", table("method", by_method), sep="\n")
     print("", table("method: family", by_generator), sep="\n")
-    print("", table("disguise", by_disguise | {"all runs": outcomes}), sep="\n")
+    print("", table("disguise", by_disguise), sep="\n")
     return int(any(map(shortfalls, by_generator.values())))
 
 

@@ -174,10 +174,24 @@ def evidence_bound(random: Random) -> Problem:
     return Problem(body, draw_case)
 
 
+def light_proposals(random: Random) -> Problem:
+    """The variance of Student's t, from a normal proposal, which may be too narrow or light in the tails."""
+    body = code("""
+        kernel = jmc.mcmc.independent(lambda x: stats.t.logpdf(x, df), jd.Normal(0.0, scale))
+        return jmc.mcmc.sample(key, kernel, 0.0, num_samples=4000).expectation(jnp.square)
+    """)
+
+    def draw_case(random):
+        df, scale = log_uniform(random, 6, 300), log_uniform(random, 0.5, 4)
+        return Case({"df": df, "scale": scale}, df / (df - 2))
+
+    return Problem(body, draw_case)
+
+
 def families_for(method: str) -> tuple[str, ...]:
-    if method in ("hmc", "random_walk", "importance_expectation"):
+    if method in (*CHAINS, "importance_expectation"):
         return tuple(targets.FAMILIES)
-    if method in ("mala", "rejection_sample", *ONE_DIMENSION):
+    if method in ("rejection_sample", *ONE_DIMENSION):
         return "products", "mixtures", "forbidden regions", "heavy tails"
     return "products", "mixtures"
 
@@ -196,6 +210,7 @@ GENERATORS = [
     ),
     Generator("hmc", "large counts", large_counts),
     Generator("hmc", "angles", angles),
+    Generator("independent", "light proposals", light_proposals),
     Generator("restricted_sample", "forbidden regions", partial(normal_tail, RESTRICTED, 1.5)),
     Generator(
         "normal_tail_sample",

@@ -81,6 +81,26 @@ def boltzmann(random: Random) -> Problem:
     return Problem(body, draw_case)
 
 
+def magnets(random: Random) -> Problem:
+    """The Curie-Weiss model by single flips from one start. Above a coupling of 1 it has two wells."""
+    size, dtype = pick(random, (10, 30, 60)), pick(random, ("int", "float"))
+    body = code(f"""
+        logdensity = lambda s: coupling * s.sum() ** 2 / {2 * size} + field * s.mean()
+        flip = lambda key, s: s.at[jax.random.randint(key, (), 0, {size})].multiply(-1)
+        kernel, start = jmc.mcmc.metropolis(logdensity, flip), jnp.ones({size}, {dtype})
+        return jmc.mcmc.sample(key, kernel, start, num_samples=4000, thin=3).expectation(jnp.mean)
+    """)
+
+    def draw_case(random):
+        coupling, field = rounded(random.uniform(0.3, 2.5)), rounded(random.uniform(-1, 6))
+        num_up = np.arange(size + 1)
+        means = 2 * num_up / size - 1
+        log_masses = np.log(special.comb(size, num_up)) + coupling * size * means**2 / 2 + field * means
+        return Case({"coupling": coupling, "field": field}, special.softmax(log_masses) @ means)
+
+    return Problem(body, draw_case)
+
+
 def planted_loops(random: Random) -> Problem:
     """A sum of loops on a torus, each with one frustrated bond, so that one state is the best for all."""
     side = pick(random, (15, 16))
@@ -135,5 +155,6 @@ GENERATORS = [
     Generator("ising.anneal", "small models", ground_states, 2, num_cases=30),
     Generator("ising.anneal", "planted optima", planted_loops, num_cases=10),
     Generator("ising.sample", "small models", boltzmann, 3),
+    Generator("metropolis", "magnets", magnets),
     Generator("anneal", "assignments", assignments, num_cases=30),
 ]

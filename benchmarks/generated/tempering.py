@@ -33,6 +33,7 @@ def in_a_box(method: str, family: str, random: Random) -> Problem:
         (numbers, mean), (change, names) = target.draw(random), disguises.scale_and_shift(random)
         is_wide = family == "products" and random.random() < 0.4
         reach = log_uniform(random, 1e4, 1e8) if is_wide else 50.0
+        reach = 15.0 if family == "necks" else reach  # further out its density overflows, which is flagged
         log_evidence = change["constant"] - target.dimension * np.log(2 * reach)
         names += ("bounds far too wide",) * is_wide
         return Case(numbers | change | {"reach": reach}, log_evidence if asks_evidence else mean, names)

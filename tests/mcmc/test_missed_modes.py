@@ -9,7 +9,9 @@ from jax.scipy import stats
 import jmc
 from jmc import Status, mcmc, supports
 from jmc import distributions as d
+from jmc.core.trees import replace
 from jmc.diagnostics import other_modes
+from jmc.mcmc import missed_modes
 
 
 def two_modes(share, far=14.0, width=1.0):
@@ -179,3 +181,54 @@ def test_no_scout_hands_a_callback_an_index_beyond_its_table(key):
     logdensity = lambda k: jax.pure_callback(table.take, one, k, vmap_method="expand_dims")  # noqa: E731
     kernel = mcmc.metropolis(logdensity, lambda key, k: jax.random.randint(key, (), 0, 5))
     assert mcmc.sample(key, kernel, 2, num_samples=200, num_warmup=200).status == 0
+
+
+def test_a_distant_mode_matters_at_a_smaller_mass():
+    points = jnp.array([[5.0], [200.0], [200.0]])
+    found = other_modes.Modes(points, points, jnp.zeros(3), masses=jnp.array([1e-3, 1e-3, 1e-5]))
+    assert found.are_missed(0.0).tolist() == [False, True, False]
+
+
+@pytest.mark.slow
+def test_a_mode_with_few_visits_is_missed_though_its_share_of_draws_would_pass(key):
+    kernel = mcmc.random_walk(two_modes(0.3), 1.0)
+    chains = mcmc.sample(key, kernel, 0.0, num_samples=1000, num_chains=1)
+
+    @jax.jit
+    def is_missed(period):
+        draws = jax.random.normal(key, (1, 1000)) + 14 * (jnp.arange(1000) % period >= 0.96 * period)
+        visiting = replace(chains, _samples=draws, _logdensity=jax.vmap(two_modes(0.3))(draws[0])[None])
+        return missed_modes.is_mode_missed(visiting, kernel)
+
+    assert is_missed(250) and not is_missed(50)
+
+
+def flip(key, spins):
+    return spins.at[jax.random.randint(key, (), 0, len(spins))].multiply(-1)
+
+
+@pytest.mark.parametrize(
+    "is_a_block", [False, pytest.param(True, marks=pytest.mark.slow)], ids=["metropolis", "gibbs"]
+)
+def test_annealed_scouts_find_a_magnets_other_well_if_it_has_mass(key, is_a_block):
+    @jax.jit
+    def status(coupling, field):
+        def logdensity(p):
+            return coupling * p["spins"].sum() ** 2 / 60 + field * p["spins"].sum()
+
+        kernel = mcmc.metropolis(logdensity, lambda key, p: {"spins": flip(key, p["spins"])})
+        if is_a_block:
+            kernel = mcmc.gibbs(logdensity, {"spins": mcmc.metropolis_block(mcmc.metropolis, move=flip)})
+        return mcmc.sample(key, kernel, {"spins": jnp.ones(30, int)}, num_samples=4000).status
+
+    assert status(2.0, 0.0) == Status.MISSED_MODE
+    assert status(2.0, 0.3) == status(0.7, 0.0) == 0
+
+
+@pytest.mark.slow
+def test_an_independence_sampler_flags_a_mode_that_its_proposal_misses(key):
+    def status(scale):
+        kernel = mcmc.independent(two_modes(0.3), d.Normal(0.0, scale))
+        return mcmc.sample(key, kernel, 0.0, num_samples=2000).status
+
+    assert jax.jit(jax.vmap(status))(jnp.array([1.5, 12.0])).tolist() == [Status.MISSED_MODE, 0]

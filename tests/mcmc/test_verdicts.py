@@ -128,3 +128,13 @@ def test_a_gradient_that_is_nan_is_named_with_its_remedy(key):
     kernel = mcmc.hmc(lambda x: jnp.where(x > 0, jnp.sqrt(x), 0) - x**2, 0.5, 2)
     with pytest.raises(jmc.SamplingError, match=r"its gradient.*unused branch of a jnp\.where"):
         jmc.check(mcmc.sample(key, kernel, 1.0, num_samples=50, num_warmup=0))
+
+
+@pytest.mark.parametrize(
+    ("thin", "num_samples", "status"), [(2, 20, Status.NOT_MIXED), (3, 1, Status.NOT_MIXED), (3, 20, 0)]
+)
+def test_draws_of_one_parity_from_a_periodic_chain_are_flagged(key, thin, num_samples, status):
+    kernel = mcmc.metropolis(lambda bits: 0.0, jmc.moves.flip_bit())
+    chains = mcmc.sample(key, kernel, jnp.zeros(5, bool), num_samples=num_samples, num_warmup=10, thin=thin)
+    assert chains.status == status
+    assert len(np.unique(chains.samples.sum(axis=-1) % 2)) == (1 if status else 2)
