@@ -66,7 +66,7 @@ def _variance(equation: Any, inputs: list[Any], known: list[Any], result: Any) -
     if name in ("add", "sub"):
         return terms[0] + terms[1] + own
     if name == "mul" and any(variance is None for variance in known):
-        return terms[0] * inputs[1] ** 2 + terms[1] * inputs[0] ** 2 + own
+        return terms[0] * jnp.square(inputs[1]) + terms[1] * jnp.square(inputs[0]) + own
     if name == "neg":
         return terms[0]
     if name == "reduce_sum":

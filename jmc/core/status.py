@@ -138,7 +138,8 @@ MESSAGES: dict[Status, tuple[str, str]] = {
     Status.STUCK: (
         "The moves nearly stop where the density is highest and still rising, as in the neck of a funnel or "
         "beside a pole, so the draws may miss much of the mass there.",
-        "In a hierarchy, sample z in x = mean + scale z. Put a pole at a bound of the support or the prior.",
+        "In a hierarchy, sample z in x = mean + scale z. Put a pole at a bound of the support or the prior. "
+        "If the density has only a sharp peak, chains need more draws.",
     ),
 }
 

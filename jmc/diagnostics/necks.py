@@ -9,6 +9,8 @@ The constants were chosen on centred hierarchies of 2 to 7 groups, against norma
 exponential and bent targets, mixtures and the non-centred eight schools.
 """
 
+import math
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -16,8 +18,8 @@ from jax import Array
 from jmc import backend
 from jmc.core.status import Status, flag
 
-# This share of the draws counts as the highest.
-TOP_SHARE = 0.06
+# This share of the draws counts as the highest, and the second share as the very highest.
+TOP_SHARE, TIP_SHARE = 0.06, 0.01
 # They are spread out if their mean log-density is this far above the lowest of them.
 MIN_EXCESS = 0.2
 # They are credited with so many more moves than they made, so that a small sample raises no alarm by chance.
@@ -28,27 +30,30 @@ MAX_RATE = 4.0
 MAX_DRAWS, MAX_RANKED = 65_536, 2048
 
 
-def neck_flag(before: Array, after: Array, min_mobility: float) -> Array:
+def neck_flag(heights: Array, has_moved: Array, min_mobility: float, enough_moves: float = math.inf) -> Array:
     """`STUCK` if the highest draws are spread out, and move at under `min_mobility` times the usual rate.
 
     Args:
-        before: Each draw's log-density, or log-likelihood. A draw for which it is not finite is left out.
-        after: The same after further moves. A draw for which it has not changed has not moved.
+        heights: Each draw's log-density, or log-likelihood. A draw for which it is not finite is left out.
+        has_moved: Whether the steps that followed each draw changed it.
         min_mobility: Between 0 and 1. It depends on how much a kernel varies its steps.
+        enough_moves: So many moves from the very highest draws show that the peak has been explored.
     """
-    before, after = (_thinned(jax.lax.stop_gradient(x), MAX_DRAWS) for x in (before, after))
-    is_real = jnp.isfinite(before)
-    has_moved = is_real & (after != before)
+    heights = _thinned(jax.lax.stop_gradient(heights), MAX_DRAWS)
+    is_real = jnp.isfinite(heights)
+    has_moved = is_real & _thinned(has_moved, MAX_DRAWS)
 
-    ranked = _thinned(jnp.where(is_real, before, -jnp.inf), MAX_RANKED)
-    level = backend.largest(ranked, max(round(TOP_SHARE * len(ranked)), 1))[-1]
-    is_high = is_real & (before >= level)
-    terms = is_real, has_moved, is_high, is_high & has_moved, jnp.where(is_high, before - level, 0)
-    num_real, num_moved, num_high, num_high_moved, excess = backend.sums(*(x.astype(float) for x in terms))
+    ranked = _thinned(jnp.where(is_real, heights, -jnp.inf), MAX_RANKED)
+    top = backend.largest(ranked, math.ceil(TOP_SHARE * len(ranked)))
+    is_high, is_at_tip = is_real & (heights >= top[-1]), heights >= top[int(TIP_SHARE * len(ranked))]
+    num_real, num_moved, num_high, num_high_moved, num_tip_moved = backend.sums(
+        is_real, has_moved, is_high, is_high & has_moved, is_at_tip & has_moved
+    )
+    excess = jnp.mean(heights - top[-1], where=is_high)
 
     high_rate = _rate(jnp.minimum(num_high_moved + SPARE_MOVES, num_high), num_high)
     is_sticky = high_rate < min_mobility * jnp.minimum(_rate(num_moved, num_real), MAX_RATE)
-    return flag(is_sticky & (excess > MIN_EXCESS * num_high), Status.STUCK)
+    return flag(is_sticky & (excess > MIN_EXCESS) & (num_tip_moved < enough_moves), Status.STUCK)
 
 
 def _thinned(values: Array, count: int) -> Array:

@@ -39,7 +39,7 @@ MOVES = np.array([0.125, -0.125, 0.5, -0.5, 2.0, -2.0])
 STRIDES = np.array([0.1, -0.1])
 # A climber moves along each coordinate so many times, and makes at least so many moves in all.
 NUM_SWEEPS, MIN_ROUNDS = 3, 8
-# A valley is looked for at these shares of the way to a climber, and must lie this far below it.
+# A valley is looked for at these shares of the way to a climber, and must lie this far below both ends.
 WAYPOINTS, MIN_DEPTH = np.array([1 / 3, 2 / 3]), 1.0
 # Where the density is flat or convex, a mode is taken to be so many times as wide as the known one.
 MAX_WIDTH = 3.0
@@ -82,12 +82,12 @@ class _Rays(NamedTuple):
 
 
 class _Climbers(NamedTuple):
-    """For each climber: its place and height, the curvatures there, and the lowest height on its way back."""
+    """For each climber: its place and height, the curvatures there, and the depth of any valley behind it."""
 
     points: Array
     heights: Array
     curvatures: Array
-    valleys: Array
+    depths: Array
 
 
 def search(logdensity: Callable[[Array], Array], peak: Array, factor: Array) -> Modes:
@@ -104,14 +104,15 @@ def search(logdensity: Callable[[Array], Array], peak: Array, factor: Array) -> 
         return jnp.where(heights < jnp.inf, heights, jnp.nan).reshape(points.shape[:-1])
 
     points, heights = _best_on_each_shell(heights_at, dimension, peak.dtype)
-    first = _Climbers(points[1:], heights[1:], jnp.ones_like(points[1:]), heights[1:])
+    first = _Climbers(points[1:], heights[1:], jnp.ones_like(points[1:]), jnp.zeros_like(heights[1:]))
     axes = np.eye(dimension, dtype=peak.dtype)
     rounds = np.resize(axes, (max(NUM_SWEEPS * dimension, MIN_ROUNDS), dimension))
-    last, _ = loops.scan(lambda climbers, axis: (_climbed(heights_at, climbers, axis), None), first, rounds)
+    climb = lambda climbers, axis: (_climbed(heights_at, heights[0], climbers, axis), None)  # noqa: E731
+    last, _ = loops.scan(climb, first, rounds)
 
     log_widths = -jnp.sum(jnp.log(last.curvatures), axis=1) / 2
     known_log_volume = jnp.sum(jnp.log(jnp.diagonal(factor))) + dimension / 2 * math.log(2 * math.pi)
-    is_separate = last.valleys < last.heights - MIN_DEPTH
+    is_separate = last.depths > MIN_DEPTH
     masses = jnp.where(is_separate, jnp.exp(last.heights - heights[0] + log_widths), 0)
     return Modes(positions_of(last.points), last.points, known_log_volume + log_widths, masses)
 
@@ -151,7 +152,7 @@ def _best_on_each_shell(heights_at: Heights, dimension: int, dtype: Any) -> tupl
     return points, heights
 
 
-def _climbed(heights_at: Heights, climbers: _Climbers, axis: Array) -> _Climbers:
+def _climbed(heights_at: Heights, known_height: Array, climbers: _Climbers, axis: Array) -> _Climbers:
     """Each climber takes its best move along a unit vector, unless none leads higher."""
     points = climbers.points[:, None]
     strides = jnp.linalg.norm(points, axis=2) * STRIDES.astype(axis.dtype)[None]
@@ -171,5 +172,5 @@ def _climbed(heights_at: Heights, climbers: _Climbers, axis: Array) -> _Climbers
         climbers.points + move[:, None] * axis[None],
         jnp.maximum(highest, climbers.heights),
         jnp.where(axis[None] > 0, curvature[:, None], climbers.curvatures),
-        jnp.min(on_the_way, axis=1),
+        jnp.minimum(climbers.heights, known_height) - jnp.min(on_the_way, axis=1),
     )

@@ -108,6 +108,7 @@ class Kernel(Rebuildable):
         heated: For a kernel whose moves are the user's, `heated(noise, temperature)` is the noise with which
             `move` targets the density to the power 1 / temperature. `sample` then anneals scouts, to look for
             a missed mode.
+        shuffled: For a Gibbs sweep, `shuffled(key, position)` is a start for such a scout.
     """
 
     start: Callable[[PyTree], State]
@@ -126,6 +127,7 @@ class Kernel(Rebuildable):
     reaches_everywhere: bool | Callable[[PyTree], bool] = False
     proposal_flags: Callable[[Array, int], Array] | None = None
     heated: Callable[[PyTree, Array], PyTree] | None = None
+    shuffled: Callable[[Array, PyTree], PyTree] | None = None
 
     def init(self, position: PyTree, key: Array | None = None) -> State:
         """The state at `position`. No kernel of jmc needs the key."""

@@ -38,6 +38,9 @@ from jmc.streaming.moments import RunningMoments
 from jmc.streaming.pareto_tail import MAX_SHAPE
 from jmc.streaming.quantization import inaccuracy
 
+# The tail of a proposal's weights is judged by at most about so many draws.
+MAX_JUDGED = 2**17
+
 
 @sampler
 def importance_sample(
@@ -165,10 +168,16 @@ def proposal_flags(
     key: Array, logdensity_fn: Callable[[PyTree], Array], proposal: DistributionLike, num_samples: int
 ) -> Array:
     """`HEAVY_TAILS` if the weights of so many draws seem to have no variance, and perhaps `MISSED_MODE`."""
-    _, log_weights = propose(key, logdensity_fn, proposal, num_samples)
-    log_weights = jnp.where(log_weights < jnp.inf, log_weights, -jnp.inf)  # a chain flags these itself
-    weights = summarise(jnp.zeros((0, num_samples)), log_weights, total=num_samples, self_normalize=True)
-    tails = weights.outcome(num_samples, MAX_SHAPE).status & int(Status.HEAVY_TAILS)
+    count = min(num_samples, MAX_JUDGED)
+    blocks = Blocks.of(count, block_size(logdensity_fn, zeros_of(adapter.draw_type(proposal))))
+    count = blocks.count * blocks.size
+
+    def block(index: Array) -> Plain | SelfNormalized:
+        _, log_weights = propose(key_at(key, index), logdensity_fn, proposal, blocks.size)
+        log_weights = jnp.where(log_weights < jnp.inf, log_weights, -jnp.inf)  # a chain flags these itself
+        return summarise(jnp.zeros((0, blocks.size)), log_weights, total=count, self_normalize=True)
+
+    tails = stream(block, blocks.count).outcome(count, MAX_SHAPE).status & int(Status.HEAVY_TAILS)
     return tails | missed_mode(logdensity_fn, proposal, num_samples)
 
 

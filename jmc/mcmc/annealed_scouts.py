@@ -2,20 +2,23 @@
 
 Scouts start from a draw at a temperature so high that they accept any valid move, and forget where they
 were. They are cooled to the target, and then watched. One that stays away from all draws, about as high as
-the chains, has found another mode.
+the chains, has found another mode. A Gibbs block that draws for itself cannot be heated, so the entries of
+its arrays are shuffled instead.
 """
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jmc.core.trees import PyTree, first_of, matmul
+from jmc.core.trees import PyTree, first_of, matmul, select
 from jmc.diagnostics.other_modes import MIN_MASS
 from jmc.execution.driver import drive
 from jmc.extend.kernel import Kernel, State
+from jmc.mcmc import starts
 from jmc.mcmc.batch import ChainBatch
 from jmc.mcmc.chains import Chains
 from jmc.streaming.means import as_table
@@ -34,9 +37,23 @@ MIN_GAP = 1.0
 MAX_DRAWS = 8192
 
 
-def is_mode_missed(key: Array, chains: Chains, kernel: Kernel, num_steps: int) -> Array:
-    """Whether a scout settles where no draw is, at a density that matters. The chains took `num_steps`."""
-    paths, heights = _anneal(key, kernel, first_of(chains.state), max(STEP_SHARE * num_steps, MIN_STEPS))
+def can_search(kernel: Kernel, chains: Chains) -> bool:
+    """Whether the kernel can be heated, or has arrays to shuffle. Spread chains have their own search."""
+    if kernel.spreads_starts or not (kernel.heated or kernel.shuffled):
+        return False
+    has_arrays = any(leaf.ndim > 1 and leaf.shape[1] > 1 for leaf in jax.tree.leaves(chains.state.position))
+    return kernel.heated is not None or has_arrays
+
+
+def is_mode_missed(
+    key: Array, chains: Chains, kernel: Kernel, num_steps: int, keep: Callable[[PyTree], PyTree] | None
+) -> Array:
+    """Whether a scout settles where no draw is, at a density that matters.
+
+    The chains took `num_steps` steps. If they stored what `keep` gives, so do the scouts.
+    """
+    num_scout_steps = max(STEP_SHARE * num_steps, MIN_STEPS)
+    paths, heights = _anneal(key, kernel, first_of(chains.state), num_scout_steps, keep or (lambda x: x))
     thin = -(-chains._logdensity.size // MAX_DRAWS)
     draws = as_table(jax.tree.map(lambda leaf: leaf[::thin], chains._pooled()))
     centre, deviations = jnp.mean(draws, axis=1), jnp.std(draws, axis=1)
@@ -57,10 +74,13 @@ def is_mode_missed(key: Array, chains: Chains, kernel: Kernel, num_steps: int) -
     return jnp.any(is_elsewhere & is_high)
 
 
-def _anneal(key: Array, kernel: Kernel, home: State, num_steps: float) -> tuple[Array, Array]:
+def _anneal(
+    key: Array, kernel: Kernel, home: State, num_steps: float, keep: Callable[[PyTree], PyTree]
+) -> tuple[Array, Array]:
     """The scouts' positions, with axes (scout, look, entry), and their log-densities."""
-    batch, heated = ChainBatch(kernel, key, home, NUM_SCOUTS), kernel.heated
-    assert heated is not None
+    start_key, key = jax.random.split(key)
+    batch = ChainBatch(kernel, key, home, NUM_SCOUTS)
+    heated = kernel.heated or (lambda noise, temperature: noise)
     steps_between_looks = math.ceil(num_steps / (4 * NUM_LOOKS))
     num_cooling = 2 * NUM_LOOKS * steps_between_looks
 
@@ -69,10 +89,22 @@ def _anneal(key: Array, kernel: Kernel, home: State, num_steps: float) -> tuple[
 
     def look(states: Any, _: Array) -> tuple[Any, tuple[Array, Array]]:
         scouts: State = batch.unpack(states)
-        return states, (as_table(scouts.position).T, scouts.logdensity)
+        return states, (as_table(jax.vmap(keep)(scouts.position)).T, scouts.logdensity)
 
+    first = batch.pack(
+        jax.vmap(lambda key: _start(key, kernel, home))(jax.random.split(start_key, NUM_SCOUTS))
+    )
     step = lambda states, noise: batch.step(noise, states)[0]  # noqa: E731
     looks: tuple[Array, Array] = drive(
-        step, batch.copies(), noise, 2 * num_cooling, stage_steps=steps_between_looks, end_stage=look
+        step, first, noise, 2 * num_cooling, stage_steps=steps_between_looks, end_stage=look
     )[1]
     return looks
+
+
+def _start(key: Array, kernel: Kernel, home: State) -> State:
+    """A scout's first state, with the chains' tuning. One that would be outside the support stays home."""
+    if kernel.shuffled is None:
+        return home
+    state = kernel.start(kernel.shuffled(key, home.position))._replace(scale=home.scale)
+    scout: State = select(starts.is_valid(state), state, home)
+    return scout

@@ -50,6 +50,8 @@ MESSAGES = {
 }
 # The highest draws stick if they move at less than this share of the rate of all draws.
 MIN_MOBILITY = 0.15
+# However long they run, chains make only a few moves from the tip of a neck, as it recedes. A peak has a top.
+ENOUGH_MOVES = 15
 
 
 _itself: Callable[[PyTree], PyTree] = lambda draw: draw  # noqa: E731
@@ -85,8 +87,11 @@ class Chains(Result):
     num_divergent: Array | None = None
     num_evaluations: Array | None = None
     statistics: dict[str, Array] | None = None
-    # Whether the draws are the values of a `keep` function that has no thresholds.
+    # Whether the draws are the values of a `keep` function, and whether of one that has no thresholds.
+    _is_kept: bool = static(default=False)
     _is_kept_smoothly: bool = static(default=False)
+    # Whether the kernel dwells on high draws by design, as on a lucky estimate or a heavy importance weight.
+    _may_dwell: bool = static(default=False)
     _noise_variance: Array | None = None
     _num_warmup: Array | None = None
     # Two words of the key of each run that made the draws, by which `concatenate` sees a key used twice.
@@ -183,11 +188,23 @@ class Chains(Result):
         return replace(sample, _jump_movers=self._jump_movers).reweight(log_ratio_fn)
 
     def _neck_flag(self) -> Array:
-        """A chain may rightly dwell on a discrete state, or on a lucky estimate of its density."""
-        has_floats = any(map(is_float, jax.tree.leaves(getattr(self.state, "position", None))))
-        if not has_floats or self._noise_variance is not None or self._logdensity.shape[1] < 2:
+        """`STUCK` if the position stops at a neck; or in a Gibbs sweep, if any array of floats does."""
+        position = getattr(self.state, "position", None)
+        has_floats = any(map(is_float, jax.tree.leaves(position)))
+        if self._may_dwell or not has_floats or self._logdensity.shape[1] < 2:
             return jnp.zeros((), jnp.int32)
-        return neck_flag(self._logdensity[:, :-1].ravel(), self._logdensity[:, 1:].ravel(), MIN_MOBILITY)
+        traces = [self._logdensity]
+        if isinstance(getattr(self.state, "scale", None), dict) and not self._is_kept:
+            traces = [
+                x.reshape(*x.shape[:2], -1)[..., 0]
+                for x in jax.tree.leaves(self._samples)
+                if is_float(x) and x.size
+            ]
+        moves = jnp.stack([(x[:, 1:] != x[:, :-1]).ravel() for x in traces])
+        heights = self._logdensity[:, :-1].ravel()
+        return union(
+            jax.vmap(lambda has_moved: neck_flag(heights, has_moved, MIN_MOBILITY, ENOUGH_MOVES))(moves)
+        )
 
     def _linearised(self) -> "Chains":
         return replace(self, _samples=angles.linearised(self._circles, self._samples))

@@ -131,6 +131,12 @@ def _sweep(logdensity_fn: Callable[[Position], Any], blocks: dict[str, Block]) -
     def heated(noise: dict[str, PyTree], temperature: Array) -> dict[str, PyTree]:
         return noise | {name: heater(noise[name], temperature) for name, heater in heaters.items()}
 
+    def shuffled(key: Array, position: Position) -> Position:
+        """Swap labels, as of a mixture's components. A user's moves may conserve an order, so theirs stay."""
+        leaves, structure = jax.tree.flatten({name: position[name] for name in blocks if name not in heaters})
+        leaves = [jax.random.permutation(key_at(key, i), x) if x.ndim else x for i, x in enumerate(leaves)]
+        return {**position, **jax.tree.unflatten(structure, leaves)}
+
     goals: Any = {name: kernel.goal for name, kernel in parts.items() if kernel.goal is not None}
     supports = {name: kernel.support for name, kernel in parts.items() if kernel.support is not None}
     step_sizes = {name: kernel.explorer.step_size for name, kernel in parts.items() if kernel.explorer}
@@ -143,6 +149,7 @@ def _sweep(logdensity_fn: Callable[[Position], Any], blocks: dict[str, Block]) -
         spreads_starts=all(kernel.spreads_starts for kernel in parts.values()),
         explorer=Explorer(explore, step_sizes) if step_sizes else None,
         heated=heated if heaters else None,
+        shuffled=shuffled,
     )
 
 

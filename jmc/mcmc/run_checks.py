@@ -1,31 +1,32 @@
 """The checks of a finished run that need its kernel: for missed modes, a light proposal and a period of 2."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jmc.backend import programs
 from jmc.core.status import Status, flag
-from jmc.core.trees import first_of
+from jmc.core.trees import PyTree, first_of
 from jmc.extend.kernel import Kernel, State
 from jmc.mcmc import annealed_scouts, integer_modes, missed_modes
 from jmc.mcmc.chains import Chains
 
-# An independence sampler's proposal is judged by as many new draws as the chains took, up to this number.
-MAX_PROPOSALS = 16_384
 
-
-def mode_flag(key: Array, chains: Chains, kernel: Kernel, num_steps: int) -> Array:
+def mode_flag(
+    key: Array, chains: Chains, kernel: Kernel, num_steps: int, keep: Callable[[PyTree], PyTree] | None
+) -> Array:
     """`MISSED_MODE`, if the search that suits this kernel finds one. The chains took `num_steps` steps."""
-    if missed_modes.can_search(kernel, chains):
+    if keep is None and missed_modes.can_search(kernel, chains):
         return flag(missed_modes.is_mode_missed(chains, kernel), Status.MISSED_MODE)
-    has_numbers = integer_modes.can_search(chains)
-    can_anneal = kernel.heated is not None and not kernel.spreads_starts
+    has_numbers = keep is None and integer_modes.can_search(chains)
+    can_anneal = annealed_scouts.can_search(kernel, chains)
     if not (has_numbers or can_anneal) or _calls_the_host(kernel, first_of(chains.state)):
         return jnp.zeros((), jnp.int32)
     if has_numbers:
         return flag(integer_modes.is_mode_missed(key, chains, kernel), Status.MISSED_MODE)
-    return flag(annealed_scouts.is_mode_missed(key, chains, kernel, num_steps), Status.MISSED_MODE)
+    return flag(annealed_scouts.is_mode_missed(key, chains, kernel, num_steps, keep), Status.MISSED_MODE)
 
 
 def _calls_the_host(kernel: Kernel, state: State) -> bool:
@@ -38,7 +39,7 @@ def proposal_flags(key: Array, kernel: Kernel, num_proposals: int) -> Array:
     """The flags of an independence sampler's proposal. Chains that all miss a tail still agree."""
     if kernel.proposal_flags is None:
         return jnp.zeros((), jnp.int32)
-    return kernel.proposal_flags(key, min(num_proposals, MAX_PROPOSALS))
+    return kernel.proposal_flags(key, num_proposals)
 
 
 def period_flag(chains: Chains, kernel: Kernel, thin: int) -> Array:

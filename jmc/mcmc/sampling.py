@@ -137,14 +137,16 @@ def sample(
         flags = run_checks.period_flag(chains, ours, thin)
         num_proposals = num_steps * len(chains.acceptance_rate)
         flags |= run_checks.proposal_flags(jax.random.fold_in(init_key, 2), ours, num_proposals)
-        if is_fresh and keep is None and (is_auto or first_step >= MIN_WARMUP):
-            flags |= run_checks.mode_flag(jax.random.fold_in(init_key, 1), chains, ours, num_steps)
+        if is_fresh and (is_auto or first_step >= MIN_WARMUP):
+            flags |= run_checks.mode_flag(jax.random.fold_in(init_key, 1), chains, ours, num_steps, keep)
         return with_energy_checks(with_flags(chains, flags), num_samples * thin)
 
     chains, inputs = detached(run)
     marks = jnp.resize(jax.random.key_data(key), (1, 2))
     is_smooth = keep is not None and not has_thresholds(keep, first_of(chains.state.position))
     chains = replace(chains, _jump_movers=jnp.zeros(()), _is_kept_smoothly=is_smooth, _key_marks=marks)
+    may_dwell = ours.log_estimate is not None or ours.proposal_flags is not None
+    chains = replace(chains, _is_kept=keep is not None, _may_dwell=may_dwell)
     if keep is None:
         circles = circles_of(ours.support, first_of(chains.state.position))
         chains = replace(chains, _circles=jax.lax.stop_gradient(circles))

@@ -28,6 +28,7 @@ from jmc.streaming.means import make_estimate, rounding
 from jmc.tempering.ladder import Ladder, Rungs, ladder_kernel
 from jmc.tempering.ladder_run import first_places, run_ladders
 from jmc.tempering.missed_modes import misses_a_mode
+from jmc.tempering.overcooling import misses_a_phase
 from jmc.tempering.path import Path
 from jmc.tempering.pilot import alive_first, pilot, pilot_size
 from jmc.tempering.tempered_kernel import Given, mover_for, tempered_kernel
@@ -188,13 +189,15 @@ def _parallel_tempering(
         ends = jax.tree.map(lambda leaf: jnp.stack([leaf[0, 0], leaf[-1, -1]]), chains._samples)
         status |= path.rounding_flag(ends, num_samples * num_chains, evidence.stderr)
         cost = FIRST_DRAWS + NUM_EVALUATIONS + found.evaluations + jnp.sum(ladders.evaluations.value)
+        some = jax.tree.map(lambda leaf: leaf[:, :: max(num_samples // COMPARED_DRAWS, 1)], chains._samples)
         if path.coordinates is not None and num_scouts:
-            some = jax.tree.map(
-                lambda leaf: leaf[:, :: max(num_samples // COMPARED_DRAWS, 1)], chains._samples
-            )
             points = jax.vmap(jax.vmap(path.coordinates.free, 0, -1), 0, -1)(some)
             is_missed, searching = misses_a_mode(scout_key, path, found, points, evidence.value, num_scouts)
             status, cost = status | flag(is_missed, Status.NOT_MIXED), cost + searching
+        elif num_scouts:
+            heights = jax.vmap(jax.vmap(path.loglikelihood))(some)
+            is_missed, searching = misses_a_phase(scout_key, mover, found, jnp.max(heights))
+            status, cost = status | flag(is_missed, Status.MISSED_MODE), cost + searching + heights.size
         return _summarised(replace(chains, num_evaluations=cost), num_samples * thin, status)
 
     chains, inputs = detached(run)

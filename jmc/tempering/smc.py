@@ -24,6 +24,7 @@ from jmc.particles.feynman_kac import MIN_EFFICIENCY, FeynmanKac, Population, ru
 from jmc.particles.islands import Islands
 from jmc.tempering.missed_modes import Filled, with_missed_modes
 from jmc.tempering.moves import Mover
+from jmc.tempering.overcooling import misses_a_phase
 from jmc.tempering.path import Particle, Path, log_increments
 from jmc.tempering.pilot import alive_first, pilot, pilot_size
 from jmc.tempering.schedule import Schedule
@@ -80,7 +81,8 @@ def smc(
         max_stages: The most betas that there may be.
         num_scouts: With the default moves, how many further draws from the prior to search for a narrow mode
             that the particles have missed. If there is one, it is filled in by importance sampling, and 128
-            times as many are searched. 0 turns that off.
+            times as many are searched. With a `kernel_fn`, a few scouts look for a missed phase instead.
+            0 turns either search off.
 
     >>> import jax, jax.numpy as jnp, jmc
     >>> def loglikelihood(x):  # x^2 was measured as 9, so x is near -3 or 3
@@ -132,6 +134,9 @@ def _smc(
         filled = Filled(last.particles.position, log_weights, none, none, jnp.zeros((), float))
         if given is None and num_scouts:
             filled = with_missed_modes(scout_key, path, found, islands, *filled[:2], num_scouts)
+        elif num_scouts:
+            is_missed, cost = misses_a_phase(scout_key, mover, found, jnp.max(last.particles.loglikelihood))
+            filled = filled._replace(status=flag(is_missed, Status.MISSED_MODE), evaluations=cost)
 
         # With perfect moves, one particle's log Z would have this variance.
         variance = found.schedule.barrier**2 / num_stages + num_spare / num_alive - 1
@@ -234,10 +239,10 @@ def _neck_flag(last: Population, filled: Filled, is_default: bool) -> Array:
     after = last.particles.loglikelihood
     before = last.shared.before[: len(after)]  # the rest only pad the islands
     if not is_default:
-        return neck_flag(before, after, MIN_USERS_MOBILITY)
+        return neck_flag(before, after != before, MIN_USERS_MOBILITY)
     # It does not matter how those particles moved that importance sampling has since replaced.
     is_kept = jnp.all(filled.positions == last.particles.position, axis=0)
-    return neck_flag(jnp.where(is_kept, before, -jnp.inf), after, MIN_MOBILITY)
+    return neck_flag(jnp.where(is_kept, before, -jnp.inf), after != before, MIN_MOBILITY)
 
 
 def _rounding_flag(path: Path, positions: PyTree, log_weights: Array, evidence_error: Array) -> Array:

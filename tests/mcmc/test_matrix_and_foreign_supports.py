@@ -3,12 +3,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from numpyro.distributions import constraints, transforms
+from numpyro import distributions
 from tensorflow_probability.substrates.jax import bijectors
 
 import jmc
 from jmc import mcmc, supports
 
+# Importing these by name would break NumPyro, if ArviZ has already imported it lazily.
+constraints, transforms = distributions.constraints, distributions.transforms
 SCALE = np.float32([[1e4, 0.5], [0.5, 1e-4]])
 
 

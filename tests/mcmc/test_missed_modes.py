@@ -232,3 +232,46 @@ def test_an_independence_sampler_flags_a_mode_that_its_proposal_misses(key):
         return mcmc.sample(key, kernel, 0.0, num_samples=2000).status
 
     assert jax.jit(jax.vmap(status))(jnp.array([1.5, 12.0])).tolist() == [Status.MISSED_MODE, 0]
+
+
+def test_a_climb_towards_the_only_peak_crosses_no_valley():
+    """The known point is far down the slope, and its spread is understated, as after a poor pilot run."""
+    found = jax.jit(other_modes.search, static_argnums=0)(
+        lambda x: -jnp.sum(x**2) / 2, jnp.full(8, 2.0), 0.2 * jnp.eye(8)
+    )
+    assert not np.any(found.masses)
+
+
+@pytest.mark.slow
+def test_annealed_scouts_are_compared_by_what_is_kept(key):
+    kernel = mcmc.metropolis(lambda spins: spins.sum() ** 2 / 30, flip)
+
+    def status(keep):
+        return mcmc.sample(key, kernel, jnp.ones(30, int), num_samples=4000, keep=keep).status
+
+    assert status(jnp.mean) == Status.MISSED_MODE and status(lambda spins: abs(spins.mean())) == 0
+
+
+@pytest.mark.slow
+def test_shuffled_scouts_find_a_mixtures_other_labelling_unless_its_weights_rule_that_out(key):
+    data = np.repeat([-2.0, 2.0], [40, 20]) + np.random.default_rng(0).normal(size=60)
+
+    @jax.jit
+    def status(share):
+        def log_joint(means):
+            return jnp.log(jnp.array([share, 1 - share])) + stats.norm.logpdf(data[:, None], means)
+
+        def logdensity(p):
+            return jnp.sum(log_joint(p["means"])[jnp.arange(60), p["labels"]]) - jnp.sum(p["means"] ** 2) / 50
+
+        def draw_means(key, p):
+            members = jax.nn.one_hot(p["labels"], 2)
+            variances = 1 / (members.sum(axis=0) + 1 / 25)
+            return variances * (data @ members) + jnp.sqrt(variances) * jax.random.normal(key, (2,))
+
+        labels = mcmc.exact_block(lambda key, p: jax.random.categorical(key, log_joint(p["means"])))
+        sweep = mcmc.gibbs(logdensity, {"labels": labels, "means": mcmc.exact_block(draw_means)})
+        start = {"labels": (data > 0).astype(int), "means": jnp.array([-1.0, 1.0])}
+        return mcmc.sample(key, sweep, start, num_samples=500).status
+
+    assert status(0.5) == Status.MISSED_MODE and status(0.7) == 0

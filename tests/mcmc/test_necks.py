@@ -27,7 +27,7 @@ def test_the_highest_draws_must_both_stick_and_be_spread_out():
 
     def status(heights, do_the_highest_move):
         has_moved = is_moving[: len(heights)] & (do_the_highest_move | (heights < np.quantile(heights, 0.9)))
-        return neck_flag(jnp.asarray(heights), jnp.asarray(heights + has_moved), 0.15)
+        return neck_flag(jnp.asarray(heights), jnp.asarray(has_moved), 0.15)
 
     assert status(open_above, False) == Status.STUCK
     assert status(open_above, True) == status(bounded, False) == 0
@@ -61,6 +61,32 @@ def test_smc_flags_a_neck_but_not_a_sharp_peak(key):
     keys = jax.random.split(key, 10)
     assert np.count_nonzero([run(key, True) & Status.STUCK for key in keys]) >= 8
     assert np.count_nonzero([run(key, False) for key in keys]) <= 2
+
+
+def test_many_moves_from_the_very_top_show_that_it_is_a_peak():
+    heights = jnp.asarray(np.random.default_rng(0).exponential(size=40_000))
+    has_moved = jnp.arange(40_000) % jnp.where(heights > 2, 20, 2) == 0
+    assert neck_flag(heights, has_moved, 0.15, enough_moves=50) == Status.STUCK
+    assert neck_flag(heights, has_moved, 0.15, enough_moves=5) == 0
+
+
+@pytest.mark.slow
+def test_one_block_of_a_sweep_that_stops_at_a_neck_is_flagged(key):
+    blocks = {"log_spread": mcmc.metropolis_block(), "groups": mcmc.metropolis_block()}
+    sweep = mcmc.gibbs(lambda p: centred(jnp.append(p["log_spread"], p["groups"])), blocks)
+
+    def status(key):
+        chains = mcmc.sample(key, sweep, {"log_spread": 0.0, "groups": jnp.ones(3)}, num_samples=4000)
+        return chains.expectation(lambda p: p["log_spread"]).status
+
+    assert np.mean(jmc.replicate(status, key, 40) & Status.STUCK != 0) > 0.5
+
+
+@pytest.mark.slow
+def test_an_independence_sampler_may_dwell_on_bounded_weights(key):
+    kernel = mcmc.independent(lambda x: -jnp.sum((x - 0.8) ** 2) / 1.6, Normal(jnp.zeros(8), 2.0))
+    mean = mcmc.sample(key, kernel, jnp.zeros(8), num_samples=50_000).expectation(lambda x: x[0])
+    assert not mean.status & (Status.STUCK | Status.MISSED_MODE) and abs(mean.value - 0.8) < 4 * mean.stderr
 
 
 def test_an_independence_sampler_flags_a_proposal_that_is_too_light(key):

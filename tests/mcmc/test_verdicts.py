@@ -138,3 +138,9 @@ def test_draws_of_one_parity_from_a_periodic_chain_are_flagged(key, thin, num_sa
     chains = mcmc.sample(key, kernel, jnp.zeros(5, bool), num_samples=num_samples, num_warmup=10, thin=thin)
     assert chains.status == status
     assert len(np.unique(chains.samples.sum(axis=-1) % 2)) == (1 if status else 2)
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_a_huge_constant_factor_overflows_no_numpy_square():
+    value, _ = with_rounding_error(lambda x: (x + 1) * np.float32(1e30), jnp.float32(1))
+    assert value == pytest.approx(2e30)

@@ -187,3 +187,23 @@ def test_draws_that_underflow_to_the_bound_of_a_vague_prior_keep_their_mass(key)
     exact = special.gammaln(shape + events) - special.gammaln(shape) + shape * np.log(shape)
     exact -= (shape + events) * np.log(shape + exposure)
     assert abs(sample.log_evidence.value - exact) < 4 * sample.log_evidence.stderr < 1
+
+
+@slow
+def test_a_phase_beyond_a_first_order_transition_is_flagged(key):
+    """Ten colours on 60 sites, all of which attract each other. They order at a coupling near 4.9."""
+
+    def recolour(key, colours):
+        site, colour = jax.random.randint(key, (2,), 0, jnp.array([60, 10]))
+        return colours.at[site].set(colour)
+
+    @jax.jit
+    def status(coupling):
+        def loglikelihood(colours):
+            return coupling * jnp.sum(jax.nn.one_hot(colours, 10).sum(axis=0) ** 2) / 120
+
+        prior = jmc.distributions.Categorical(jnp.full((60, 10), 0.1))
+        kernel_fn = lambda logdensity: mcmc.metropolis(logdensity, recolour)  # noqa: E731
+        return jmc.smc(key, loglikelihood, prior, num_particles=512, kernel_fn=kernel_fn).status
+
+    assert status(5.6) & Status.MISSED_MODE and status(3.0) == 0
