@@ -123,8 +123,13 @@ def _has_forgotten(x: Array) -> Array:
 
 def _drifts(x: Array, level: float) -> Array:
     """A t test at `level`, across chains, of the change from a chain's first quarter to its second half."""
+    changes = x[:, x.shape[1] // 2 :].mean(axis=1) - x[:, : max(x.shape[1] // 4, 1)].mean(axis=1)
+    return is_significant(changes, level)
+
+
+def is_significant(changes: Array, level: float) -> Array:
+    """Whether a t test at `level` finds that these changes, one for each chain, do not have the mean 0."""
     from scipy import special  # slow to load
 
-    change = x[:, x.shape[1] // 2 :].mean(axis=1) - x[:, : max(x.shape[1] // 4, 1)].mean(axis=1)
-    limit = float(-special.stdtrit(len(x) - 1, level / 2))
-    return jnp.abs(change.mean()) > limit * change.std(ddof=1) / math.sqrt(len(x))
+    limit = float(-special.stdtrit(len(changes) - 1, level / 2))
+    return jnp.abs(changes.mean()) > limit * changes.std(ddof=1) / math.sqrt(len(changes))

@@ -24,12 +24,18 @@ NUM_WINDOWS, COOLING_WINDOWS = 40, 8
 
 
 class _Run(NamedTuple):
-    """What passes from window to window. `early_trips` are the warm-up's round trips since it cooled."""
+    """What passes from window to window.
+
+    Attributes:
+        early_trips: The warm-up's round trips since it cooled.
+        halfway: For each pair of rungs, the sum of its importance weights over the first half of a window.
+    """
 
     states: State
     counts: Counts
     kept: Kept
     early_trips: Array
+    halfway: Array
 
 
 def first_places(size: int, num_warmup: int, dtype: jnp.dtype) -> Array:
@@ -39,8 +45,8 @@ def first_places(size: int, num_warmup: int, dtype: jnp.dtype) -> Array:
 
 def run_ladders(
     batch: ChainBatch, states: State, schedule: Schedule, num_warmup: int, num_samples: int, thin: int
-) -> tuple[Chains, Array]:
-    """The chains at the posterior, and each ladder's round trips during warm-up."""
+) -> tuple[Chains, Array, Array]:
+    """The chains at the posterior; each ladder's round trips during warm-up; and the drift of its log Z."""
     window = max(-(-num_warmup // NUM_WINDOWS), 1)
     num_windows = -(-num_warmup // window)
 
@@ -59,7 +65,8 @@ def run_ladders(
                 )
 
             kept = jax.tree.map(write, run.kept, Kept(states.position, states.logdensity))
-            return _Run(states, run.counts.add(info), kept, run.early_trips)
+            halfway = jnp.where(t < length // 2, states.cache.sums.value[0], run.halfway)
+            return _Run(states, run.counts.add(info), kept, run.early_trips, halfway)
 
         run = _restarted(run, has_cooled=number > COOLING_WINDOWS)
         run = drive_in_turns(scan, run, lambda t: (t, batch.noise(first + t)), length, 1)
@@ -71,13 +78,20 @@ def run_ladders(
     draw = Kept(states.position, states.logdensity)
     blank = jax.tree.map(lambda leaf: jnp.zeros((num_samples, *leaf.shape), leaf.dtype), draw)
     none = Counts.zeros(batch.size)
-    first = _Run(states, none, blank, jnp.zeros(batch.size, jnp.int32))
+    first = _Run(states, none, blank, jnp.zeros(batch.size, jnp.int32), states.cache.sums.value[0])
     last = loops.fori_loop(jnp.int32(0), jnp.int32(num_windows + 1), one_window, first)
     kept: PyTree = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), last.kept)
     is_invalid = jnp.zeros(batch.size, bool)
-    return chains_of(
-        batch, last.states, kept, none, last.counts, num_samples * thin, is_invalid
-    ), last.early_trips
+    chains = chains_of(batch, last.states, kept, none, last.counts, num_samples * thin, is_invalid)
+    return chains, last.early_trips, _drifts(last, num_samples * thin)
+
+
+def _drifts(run: _Run, num_scans: int) -> Array:
+    """Each ladder's log Z from the second half of its scans, less that from the first."""
+    num_early = num_scans // 2
+    late = run.states.cache.sums.value[0] - run.halfway
+    rises = jnp.log(late * num_early / (run.halfway * (num_scans - num_early)))
+    return jnp.sum(rises, axis=0, where=jnp.isfinite(rises))
 
 
 def _restarted(run: _Run, has_cooled: Array) -> _Run:
@@ -86,7 +100,7 @@ def _restarted(run: _Run, has_cooled: Array) -> _Run:
     early_trips = run.early_trips + jnp.where(has_cooled, ladder.round_trips, 0)
     trips, sums, counts = jax.tree.map(jnp.zeros_like, (ladder.round_trips, ladder.sums, run.counts))
     states = run.states._replace(cache=ladder._replace(round_trips=trips, sums=sums))
-    return _Run(states, counts, run.kept, early_trips)
+    return _Run(states, counts, run.kept, early_trips, run.halfway)
 
 
 def _spaced(batch: ChainBatch, states: State, schedule: Schedule, num_done: Array, is_last: Array) -> Rungs:

@@ -178,13 +178,15 @@ def _parallel_tempering(
         run_share = functools.partial(
             run_ladders, schedule=schedule, num_warmup=num_warmup, num_samples=num_samples, thin=thin
         )
-        chains, early_trips = on_devices(run_share, kernel, ladder_key, states, mesh)
+        chains, early_trips, drifts = on_devices(run_share, kernel, ladder_key, states, mesh)
 
         ladders: Ladder = chains.state.cache
         coldest = jax.tree.map(lambda leaf: leaf[..., -1], ladders.particles.position)
         status |= (found.status & ~int(Status.BUDGET_EXHAUSTED)) | adapter.status_of(prior)
         status |= flag(jnp.any(jax.vmap(path.is_saturated)(coldest)), Status.INACCURATE)
         status |= flag(_has_few_trips(ladders.round_trips, early_trips), Status.NOT_MIXED)
+        if num_chains > 1:  # a phase may still be spreading along the ladders, unseen at the posterior
+            status |= flag(mixing.is_significant(drifts, mixing.DRIFT_ALARMS), Status.NOT_MIXED)
         evidence = _stepping_stones(chains, num_samples * thin)
         ends = jax.tree.map(lambda leaf: jnp.stack([leaf[0, 0], leaf[-1, -1]]), chains._samples)
         status |= path.rounding_flag(ends, num_samples * num_chains, evidence.stderr)

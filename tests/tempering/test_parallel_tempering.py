@@ -67,3 +67,22 @@ def test_a_likelihood_that_is_zero_on_most_of_the_prior(key):
     )
     evidence = jmc.check(chains.log_evidence)
     assert abs(evidence.value + 3.7832) < 4 * evidence.stderr < 0.5
+
+
+def test_ladders_along_which_a_phase_is_still_spreading_are_flagged(key):
+    """Forty spins that attract each other in fours order at a coupling near 0.69, behind a high barrier."""
+
+    @jax.jit
+    def status(coupling):
+        return jmc.parallel_tempering(
+            key,
+            lambda bits: 40 * coupling * jnp.mean(2.0 * bits - 1) ** 4,
+            Bernoulli(jnp.full(40, 0.5)),
+            kernel_fn=lambda logdensity: jmc.mcmc.metropolis(logdensity, jmc.moves.flip_bit()),
+            num_samples=500,
+            num_chains=64,
+            num_temperatures=24,
+            num_scouts=0,
+        ).status
+
+    assert status(0.8) == Status.NOT_MIXED and status(0.3) == 0
