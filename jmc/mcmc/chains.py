@@ -188,23 +188,21 @@ class Chains(Result):
         return replace(sample, _jump_movers=self._jump_movers).reweight(log_ratio_fn)
 
     def _neck_flag(self) -> Array:
-        """`STUCK` if the position stops at a neck; or in a Gibbs sweep, if any array of floats does."""
-        position = getattr(self.state, "position", None)
-        has_floats = any(map(is_float, jax.tree.leaves(position)))
+        """`STUCK` if the position stops at a neck. A chain may rightly dwell on a discrete state."""
+        has_floats = any(map(is_float, jax.tree.leaves(getattr(self.state, "position", None))))
         if self._may_dwell or not has_floats or self._logdensity.shape[1] < 2:
             return jnp.zeros((), jnp.int32)
-        traces = [self._logdensity]
-        if isinstance(getattr(self.state, "scale", None), dict) and not self._is_kept:
-            traces = [
-                x.reshape(*x.shape[:2], -1)[..., 0]
-                for x in jax.tree.leaves(self._samples)
-                if is_float(x) and x.size
-            ]
-        moves = jnp.stack([(x[:, 1:] != x[:, :-1]).ravel() for x in traces])
         heights = self._logdensity[:, :-1].ravel()
-        return union(
-            jax.vmap(lambda has_moved: neck_flag(heights, has_moved, MIN_MOBILITY, ENOUGH_MOVES))(moves)
-        )
+        moves = jnp.stack([(x[:, 1:] != x[:, :-1]).ravel() for x in self._traces_of_moves()])
+        return union(jax.vmap(lambda moved: neck_flag(heights, moved, MIN_MOBILITY, ENOUGH_MOVES))(moves))
+
+    def _traces_of_moves(self) -> list[Array]:
+        """Series that change when a move is accepted. A Gibbs block with a scale has one of its own."""
+        scales = getattr(self.state, "scale", None)
+        if self._is_kept or not isinstance(scales, dict):
+            return [self._logdensity]
+        blocks = [self._pooled()[name] for name, scale in scales.items() if scale is not None]
+        return [self._logdensity, *(as_table(block)[0].reshape(self._logdensity.shape) for block in blocks)]
 
     def _linearised(self) -> "Chains":
         return replace(self, _samples=angles.linearised(self._circles, self._samples))

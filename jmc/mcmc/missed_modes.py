@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
-from jmc.core.trees import first_of, is_float, matmul
+from jmc.core.trees import PyTree, first_of, is_float, matmul
 from jmc.diagnostics import other_modes
 from jmc.extend.coordinates import Coordinates
 from jmc.extend.kernel import Kernel, State
@@ -25,14 +25,19 @@ MAX_DRAWS = 8192
 VISIT, RETURN = 0.75, 0.25
 
 
+def reaches_everywhere(kernel: Kernel, position: PyTree) -> bool:
+    """Whether a position is all floats, and the kernel may propose any other in the support."""
+    reaches = kernel.spreads_starts or kernel.reaches_everywhere
+    is_continuous = all(map(is_float, jax.tree.leaves(position)))
+    return is_continuous and bool(reaches(position) if callable(reaches) else reaches)
+
+
 def can_search(kernel: Kernel, chains: Chains) -> bool:
     """Whether a search for other modes is possible, and worth its time."""
     position = first_of(chains.state.position)
-    leaves = jax.tree.leaves(position)
-    reaches = kernel.spreads_starts or kernel.reaches_everywhere
-    if not (all(map(is_float, leaves)) and (reaches(position) if callable(reaches) else reaches)):
+    if not reaches_everywhere(kernel, position):
         return False
-    dimension = sum(leaf.size for leaf in leaves)
+    dimension = sum(leaf.size for leaf in jax.tree.leaves(position))
     num_chains = len(chains.acceptance_rate)
     has_covariance = chains._logdensity.size >= 10 * dimension
     # So many spread chains are a search of their own.

@@ -13,6 +13,9 @@ from jmc.extend.kernel import Kernel, State
 from jmc.mcmc import annealed_scouts, integer_modes, missed_modes
 from jmc.mcmc.chains import Chains
 
+# Fewer moves than this might all be accepted by chance.
+MIN_ACCEPTED = 100
+
 
 def mode_flag(
     key: Array, chains: Chains, kernel: Kernel, num_steps: int, keep: Callable[[PyTree], PyTree] | None
@@ -31,8 +34,8 @@ def mode_flag(
 
 def _calls_the_host(kernel: Kernel, state: State) -> bool:
     """Code on the host may raise an error at a position that the chains would never have proposed."""
-    program = jax.make_jaxpr(lambda x: kernel.start(x))(state.position)
-    return any("callback" in equation.primitive.name for equation in programs.equations(program))
+    program = jax.make_jaxpr(lambda state: kernel.step(jax.random.key(0), state))(state)
+    return any(map(programs.runs_hidden_code, programs.equations(program)))
 
 
 def proposal_flags(key: Array, kernel: Kernel, num_proposals: int) -> Array:
@@ -47,7 +50,9 @@ def period_flag(chains: Chains, kernel: Kernel, thin: int) -> Array:
 
     Swaps alternate between even and odd permutations, for instance, unless one is rejected.
     """
+    has_users_moves = kernel.heated is not None
     is_one_parity = thin % 2 == 0 or chains._logdensity.shape[1] == 1
-    if kernel.heated is None or kernel.spreads_starts or not is_one_parity:
+    can_tell = has_users_moves and is_one_parity and thin * chains._logdensity.size >= MIN_ACCEPTED
+    if not can_tell or missed_modes.reaches_everywhere(kernel, first_of(chains.state.position)):
         return jnp.zeros((), jnp.int32)
     return flag(jnp.all(chains.acceptance_rate == 1), Status.NOT_MIXED)

@@ -275,3 +275,17 @@ def test_shuffled_scouts_find_a_mixtures_other_labelling_unless_its_weights_rule
         return mcmc.sample(key, sweep, start, num_samples=500).status
 
     assert status(0.5) == Status.MISSED_MODE and status(0.7) == 0
+
+
+def test_no_scout_hands_a_move_on_the_host_a_state_that_the_chains_would_not_reach(key):
+    def on_the_host(counts):
+        assert np.all(abs(counts) < 8)
+        return counts
+
+    def move(key, counts):
+        shape = jax.ShapeDtypeStruct(counts.shape, counts.dtype)
+        counts = jax.pure_callback(on_the_host, shape, counts, vmap_method="expand_dims")
+        return counts + jax.random.randint(key, (2,), -1, 2)
+
+    kernel = mcmc.metropolis(lambda counts: -1.0 * jnp.sum(counts**2), move)
+    assert mcmc.sample(key, kernel, jnp.zeros(2, int), num_samples=51, num_warmup=200).status == 0

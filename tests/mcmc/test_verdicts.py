@@ -131,7 +131,7 @@ def test_a_gradient_that_is_nan_is_named_with_its_remedy(key):
 
 
 @pytest.mark.parametrize(
-    ("thin", "num_samples", "status"), [(2, 20, Status.NOT_MIXED), (3, 1, Status.NOT_MIXED), (3, 20, 0)]
+    ("thin", "num_samples", "status"), [(2, 20, Status.NOT_MIXED), (25, 1, Status.NOT_MIXED), (3, 20, 0)]
 )
 def test_draws_of_one_parity_from_a_periodic_chain_are_flagged(key, thin, num_samples, status):
     kernel = mcmc.metropolis(lambda bits: 0.0, jmc.moves.flip_bit())
