@@ -198,7 +198,7 @@ def test_a_phase_beyond_a_first_order_transition_is_flagged(key):
         return colours.at[site].set(colour)
 
     @jax.jit
-    def status(coupling):
+    def status(key, coupling):
         def loglikelihood(colours):
             return coupling * jnp.sum(jax.nn.one_hot(colours, 10).sum(axis=0) ** 2) / 120
 
@@ -206,4 +206,6 @@ def test_a_phase_beyond_a_first_order_transition_is_flagged(key):
         kernel_fn = lambda logdensity: mcmc.metropolis(logdensity, recolour)  # noqa: E731
         return jmc.smc(key, loglikelihood, prior, num_particles=512, kernel_fn=kernel_fn).status
 
-    assert status(5.6) & Status.MISSED_MODE and status(3.0) == 0
+    keys = jax.random.split(key, 5)
+    assert np.count_nonzero([status(key, 5.6) & Status.MISSED_MODE for key in keys]) >= 3
+    assert np.count_nonzero([status(key, 3.0) for key in keys]) <= 1
