@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 
 from benchmarks.calibration.trial import Trial
-from jmc import bridge_sampling, mcmc, supports
+from jmc import bridge_sampling, mcmc, moves, supports
 from jmc.distributions import Dirichlet, Laplace, Normal
 from jmc.problems import eight_schools
 
@@ -28,6 +28,10 @@ def two_modes(x):
 
 def funnel(x):
     return normal(x[0] / 3) + jnp.sum(normal(x[1:] * jnp.exp(-x[0] / 2)) - x[0] / 2)
+
+
+def magnet(bits):
+    return jnp.sum(2 * bits - 1) ** 2 / bits.size
 
 
 def mean_of(kernel, start, fn=lambda x: x, **sizes):
@@ -70,6 +74,24 @@ TRIALS = [
         mean_of(mcmc.hmc(funnel), jnp.zeros(10), lambda x: x[0] < -5, num_samples=500),
         sound=False,
         share=0.05,
+    ),
+    Trial(
+        "random walk in a funnel",
+        mean_of(mcmc.random_walk(funnel), jnp.zeros(4), lambda x: x[0] < -2, num_samples=4000),
+        sound=False,
+        share=0.25,
+    ),
+    Trial(
+        "Metropolis in one of a magnet's two wells",
+        mean_of(mcmc.metropolis(magnet, moves.flip_bit()), jnp.ones(30), jnp.mean, num_samples=4000),
+        sound=False,
+        share=0.25,
+    ),
+    Trial(
+        "independence sampler, proposal half as wide",
+        mean_of(mcmc.independent(normal, Normal(0.0, 0.5)), 0.0, jnp.square, num_samples=4000),
+        sound=False,
+        share=0.25,
     ),
     Trial(
         "independence sampler: P(Z > 1)",
