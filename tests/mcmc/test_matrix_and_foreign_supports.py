@@ -68,7 +68,7 @@ def test_a_bound_inside_a_constraint_has_no_derivative_and_laplace_takes_one(key
     with pytest.raises(TypeError, match="a bound in support="):
         jax.grad(mean)(2.0)
     proposal = jmc.laplace_proposal(lambda x: 2 * jnp.log(x) - x, 1.0, support=constraints.positive)
-    np.testing.assert_allclose(np.median(proposal.sample(seed=key, sample_shape=(20_000,))), 3, rtol=0.03)
+    np.testing.assert_allclose(np.median(proposal.sample(key, (20_000,))), 3, rtol=0.03)
 
 
 @pytest.mark.parametrize(
