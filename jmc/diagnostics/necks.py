@@ -18,11 +18,13 @@ from jax import Array
 from jmc import backend
 from jmc.core.status import Status, flag
 
-# This share of the draws counts as the highest, and the second share as the very highest.
-TOP_SHARE, TIP_SHARE = 0.06, 0.01
-# They are spread out if their mean log-density is this far above the lowest of them.
+# This share of the draws counts as the highest.
+TOP_SHARE = 0.06
+# This share counts as the very highest, at the tip of a neck or the top of a peak.
+TIP_SHARE = 0.01
+# The highest draws are spread out if their mean log-density is this far above the lowest of them.
 MIN_EXCESS = 0.2
-# They are credited with so many more moves than they made, so that a small sample raises no alarm by chance.
+# The highest draws are credited with so many extra moves, so that a small sample raises no alarm by chance.
 SPARE_MOVES = 2
 # When nearly all draws move, their rate cannot be measured, and is taken to be at most this.
 MAX_RATE = 4.0
@@ -45,7 +47,8 @@ def neck_flag(heights: Array, has_moved: Array, min_mobility: float, enough_move
 
     ranked = _thinned(jnp.where(is_real, heights, -jnp.inf), MAX_RANKED)
     top = backend.largest(ranked, math.ceil(TOP_SHARE * len(ranked)))
-    is_high, is_at_tip = is_real & (heights >= top[-1]), heights >= top[int(TIP_SHARE * len(ranked))]
+    is_high = is_real & (heights >= top[-1])
+    is_at_tip = heights >= top[int(TIP_SHARE * len(ranked))]
     num_real, num_moved, num_high, num_high_moved, num_tip_moved = backend.sums(
         is_real, has_moved, is_high, is_high & has_moved, is_at_tip & has_moved
     )

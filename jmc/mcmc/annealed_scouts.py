@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jmc.core.trees import PyTree, first_of, matmul, select
+from jmc.core.trees import PyTree, first_of, matmul
 from jmc.diagnostics.other_modes import MIN_MASS
 from jmc.execution.driver import drive
 from jmc.extend.kernel import Kernel, State
@@ -23,14 +23,16 @@ from jmc.mcmc.batch import ChainBatch
 from jmc.mcmc.chains import Chains
 from jmc.streaming.means import as_table
 
-# All of them miss the second of two equal modes once in 256 times.
+# So many scouts all miss the second of two equal modes once in 256 times.
 NUM_SCOUTS = 8
 # The scouts take this share of the chains' steps, so that they relax about as well, and at least so many.
 STEP_SHARE, MIN_STEPS = 1 / 3, 400
-# The temperature falls geometrically from this to 1, during the first half of their steps.
+# The temperature falls geometrically from this to 1, during the first half of the scouts' steps.
 FIRST_TEMPERATURE = 1000.0
-# Their positions are noted so many times in each quarter of their steps.
+# A scout's position is noted so many times in each quarter of its steps.
 NUM_LOOKS = 8
+THIRD_QUARTER = slice(2 * NUM_LOOKS, 3 * NUM_LOOKS)
+LAST_QUARTER = slice(3 * NUM_LOOKS, None)
 # A scout is away if it stays this many of the draws' deviations beyond all of them.
 MIN_GAP = 1.0
 # The scouts are compared with at most about so many draws.
@@ -64,13 +66,12 @@ def is_mode_missed(
 
     # In many dimensions any point lies beyond all draws in its own direction. So a scout's direction is taken
     # from the third quarter of its steps, and it must still be out there throughout the fourth.
-    directions = jnp.mean(paths[:, 2 * NUM_LOOKS : 3 * NUM_LOOKS], axis=1)
-    nearest = jnp.min(jnp.sum(paths[:, 3 * NUM_LOOKS :] * directions[:, None], axis=2), axis=1)
+    directions = jnp.mean(paths[:, THIRD_QUARTER], axis=1)
+    nearest = jnp.min(jnp.sum(paths[:, LAST_QUARTER] * directions[:, None], axis=2), axis=1)
     furthest_draws = jnp.max(matmul(directions, draws), axis=1)
     is_elsewhere = nearest > furthest_draws + MIN_GAP * jnp.linalg.norm(directions, axis=1)
-    is_high = jnp.mean(heights[:, 3 * NUM_LOOKS :], axis=1) > jnp.mean(chains._logdensity) + math.log(
-        MIN_MASS
-    )
+    least_height = jnp.mean(chains._logdensity) + math.log(MIN_MASS)
+    is_high = jnp.mean(heights[:, LAST_QUARTER], axis=1) > least_height
     return jnp.any(is_elsewhere & is_high)
 
 
@@ -91,20 +92,14 @@ def _anneal(
         scouts: State = batch.unpack(states)
         return states, (as_table(jax.vmap(keep)(scouts.position)).T, scouts.logdensity)
 
-    first = batch.pack(
-        jax.vmap(lambda key: _start(key, kernel, home))(jax.random.split(start_key, NUM_SCOUTS))
-    )
+    def start(key: Array) -> State:
+        if kernel.shuffled is None:
+            return home
+        return starts.scout_at(kernel, kernel.shuffled(key, home.position), home)
+
+    first = batch.pack(jax.vmap(start)(jax.random.split(start_key, NUM_SCOUTS)))
     step = lambda states, noise: batch.step(noise, states)[0]  # noqa: E731
     looks: tuple[Array, Array] = drive(
         step, first, noise, 2 * num_cooling, stage_steps=steps_between_looks, end_stage=look
     )[1]
     return looks
-
-
-def _start(key: Array, kernel: Kernel, home: State) -> State:
-    """A scout's first state, with the chains' tuning. One that would be outside the support stays home."""
-    if kernel.shuffled is None:
-        return home
-    state = kernel.start(kernel.shuffled(key, home.position))._replace(scale=home.scale)
-    scout: State = select(starts.is_valid(state), state, home)
-    return scout

@@ -50,7 +50,7 @@ MESSAGES = {
 }
 # The highest draws stick if they move at less than this share of the rate of all draws.
 MIN_MOBILITY = 0.15
-# However long they run, chains make only a few moves from the tip of a neck, as it recedes. A peak has a top.
+# So many moves from the very highest draws rule out a neck, whose tip recedes however long the chains run.
 ENOUGH_MOVES = 15
 
 
@@ -87,8 +87,9 @@ class Chains(Result):
     num_divergent: Array | None = None
     num_evaluations: Array | None = None
     statistics: dict[str, Array] | None = None
-    # Whether the draws are the values of a `keep` function, and whether of one that has no thresholds.
+    # Whether the draws are the values of a `keep` function.
     _is_kept: bool = static(default=False)
+    # Whether the draws are the values of a `keep` function that has no thresholds.
     _is_kept_smoothly: bool = static(default=False)
     # Whether the kernel dwells on high draws by design, as on a lucky estimate or a heavy importance weight.
     _may_dwell: bool = static(default=False)
@@ -197,7 +198,7 @@ class Chains(Result):
         return union(jax.vmap(lambda moved: neck_flag(heights, moved, MIN_MOBILITY, ENOUGH_MOVES))(moves))
 
     def _traces_of_moves(self) -> list[Array]:
-        """Series that change when a move is accepted. A Gibbs block with a scale has one of its own."""
+        """Series that change at each accepted move: the log-density, and one for each scaled Gibbs block."""
         scales = getattr(self.state, "scale", None)
         if self._is_kept or not isinstance(scales, dict):
             return [self._logdensity]

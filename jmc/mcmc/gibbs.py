@@ -132,7 +132,10 @@ def _sweep(logdensity_fn: Callable[[Position], Any], blocks: dict[str, Block]) -
         return noise | {name: heater(noise[name], temperature) for name, heater in heaters.items()}
 
     def shuffled(key: Array, position: Position) -> Position:
-        """Swap labels, as of a mixture's components. A user's moves may conserve an order, so theirs stay."""
+        """The position with each array shuffled along its first axis, which can swap a mixture's components.
+
+        A block that can be heated is left as it is, since its moves may conserve what a shuffle would change.
+        """
         leaves, structure = jax.tree.flatten({name: position[name] for name in blocks if name not in heaters})
         leaves = [jax.random.permutation(key_at(key, i), x) if x.ndim else x for i, x in enumerate(leaves)]
         return {**position, **jax.tree.unflatten(structure, leaves)}

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from jmc.backend import vmap_in_batches
-from jmc.core.trees import PyTree, first_of, select
+from jmc.core.trees import PyTree, first_of
 from jmc.diagnostics.other_modes import MIN_MASS
 from jmc.execution.driver import drive
 from jmc.extend.kernel import Kernel, State
@@ -34,9 +34,9 @@ MIN_GAP = 2.0
 
 def can_search(chains: Chains) -> bool:
     """Whether a position has a few whole numbers. Those in arrays may be labels or a tour, and are left."""
-    return (
-        isinstance(chains.state, State) and 0 < len(_numbers(first_of(chains.state.position))) <= MAX_NUMBERS
-    )
+    if not isinstance(chains.state, State):
+        return False
+    return 0 < len(_numbers(first_of(chains.state.position))) <= MAX_NUMBERS
 
 
 def is_mode_missed(key: Array, chains: Chains, kernel: Kernel) -> Array:
@@ -84,8 +84,7 @@ def _displaced(kernel: Kernel, home: State) -> State:
         moved = list(leaves)
         for place, shift in zip(places, shifts, strict=True):
             moved[place] += shift.astype(moved[place].dtype)
-        state = kernel.start(jax.tree.unflatten(structure, moved))._replace(scale=home.scale)
-        return select(starts.is_valid(state), state, home)
+        return starts.scout_at(kernel, jax.tree.unflatten(structure, moved), home)
 
     shifts = np.kron(np.eye(len(places), dtype=np.int32), np.concatenate([DISTANCES, -DISTANCES])[:, None])
     scouts: State = vmap_in_batches(displaced)(jnp.asarray(shifts, jnp.int32))

@@ -74,8 +74,11 @@ def is_mode_missed(chains: Chains, kernel: Kernel) -> Array:
 def _num_visits(progress: Array) -> Array:
     """How many separate visits each mode had, given the draws' progress towards it, of shape (mode, draw)."""
     times = jnp.arange(progress.shape[1], dtype=jnp.int32)[None]
-    # Twice the time of the last draw that was at either end, plus 1 if that end was the mode.
-    marks = jnp.where((progress > VISIT) | (progress < RETURN), 2 * times + (progress > VISIT), 0)
+    is_at_mode = progress > VISIT
+    is_at_home = progress < RETURN
+    # A draw at either end gets a mark that grows with time, and is odd at the mode. The running maximum is
+    # then the latest mark, so a draw between the ends counts for the end that was reached last.
+    marks = jnp.where(is_at_mode | is_at_home, 2 * times + is_at_mode, 0)
     is_visiting = jax.lax.cummax(marks, axis=1) % 2 == 1
     return jnp.sum(is_visiting[:, 1:] & ~is_visiting[:, :-1], axis=1)
 

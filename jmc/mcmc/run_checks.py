@@ -52,7 +52,8 @@ def period_flag(chains: Chains, kernel: Kernel, thin: int) -> Array:
     """
     has_users_moves = kernel.heated is not None
     is_one_parity = thin % 2 == 0 or chains._logdensity.shape[1] == 1
-    can_tell = has_users_moves and is_one_parity and thin * chains._logdensity.size >= MIN_ACCEPTED
-    if not can_tell or missed_modes.reaches_everywhere(kernel, first_of(chains.state.position)):
+    has_enough_moves = thin * chains._logdensity.size >= MIN_ACCEPTED
+    is_tested = has_users_moves and is_one_parity and has_enough_moves
+    if not is_tested or missed_modes.reaches_everywhere(kernel, first_of(chains.state.position)):
         return jnp.zeros((), jnp.int32)
     return flag(jnp.all(chains.acceptance_rate == 1), Status.NOT_MIXED)

@@ -19,6 +19,13 @@ from jmc.mcmc.low_rank import LowRank
 DEFAULT_CHAINS = 4
 
 
+def scout_at(kernel: Kernel, position: PyTree, home: State) -> State:
+    """A scout's first state, with the tuning of `home`. A scout stays home if `position` is not valid."""
+    state = kernel.start(position)._replace(scale=home.scale)
+    scout: State = select(is_valid(state), state, home)
+    return scout
+
+
 def is_state(start: Any) -> bool:
     """Whether `start` is a kernel's state, ours or BlackJAX's, and not a position."""
     return hasattr(start, "position") and hasattr(start, "logdensity")

@@ -24,7 +24,7 @@ NUM_RELAXING = 3
 
 
 def misses_a_phase(key: Array, mover: Mover, pilot: Pilot, highest: Array) -> tuple[Array, Array]:
-    """Whether a scout stays above the `highest` log-likelihood of a sample; and the cost to tell."""
+    """Whether a scout stays above a sample's `highest` log-likelihood, and the scouts' evaluations."""
     knot = pilot.schedule.at(jnp.ones((), mover.path.dtype))
     turns = jnp.maximum(knot.turns, mover.turns_for(NUM_SWEEPS * mover.path.dimension))
     turns = jnp.minimum(turns, mover.max_turns)
